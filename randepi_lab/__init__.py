@@ -1,0 +1,27 @@
+"""Constrained signal reconstruction by randomized epigraphical projection (Ono, 2019)."""
+
+from . import projections
+from .ct.geometry import FanBeam, ParallelBeam
+from .problem import Problem
+from .regularizers import L1, TV, Term
+from .solvers.paper import pdhg, randomized
+from .solvers.result import ConvergenceWarning, Result
+from .solvers.solve import solve
+from .study.images import head_ct
+
+__version__ = "0.1.0"
+__all__ = [
+    "L1",
+    "TV",
+    "ConvergenceWarning",
+    "FanBeam",
+    "ParallelBeam",
+    "Problem",
+    "Result",
+    "Term",
+    "head_ct",
+    "pdhg",
+    "projections",
+    "randomized",
+    "solve",
+]

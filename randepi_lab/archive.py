@@ -1,0 +1,80 @@
+"""Atomic writes, and versioned files of named arrays that never involve pickle."""
+
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .checks import Array
+
+PathLike = str | os.PathLike[str]
+FORMAT_VERSION = 1
+MAX_BYTES = 1 << 34
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path, which replaces `path` only if the block succeeds."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{target.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def check_writable(name: str, path: PathLike) -> Path:
+    """Refuse, before any work is done, a path that `atomic` could not write."""
+    target = Path(path).expanduser()
+    folder = next(parent for parent in target.absolute().parents if parent.exists())
+    if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise ValueError(f"{name} must be a file in a writable folder, got {str(path)!r}")
+    return target
+
+
+def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        header = {"kind": f"randepi-lab {kind}", "format_version": FORMAT_VERSION}
+        np.savez(file, allow_pickle=False, **{**arrays, **header})
+
+
+def load(path: PathLike, kind: str) -> dict[str, Array]:
+    refusal = f"{path} is not a randepi-lab {kind}"
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as bundle:
+                if sum(member.file_size for member in bundle.infolist()) > MAX_BYTES:
+                    raise ValueError(f"it holds more than {MAX_BYTES >> 30} GiB")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+        except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"{refusal}, or is damaged: {error}") from error
+    if str(arrays.pop("kind", "")) != f"randepi-lab {kind}":
+        raise ValueError(refusal)
+    version = arrays.pop("format_version", None)
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads version "
+            f"{FORMAT_VERSION}: upgrade randepi-lab"
+        )
+    return arrays
+
+
+def prefixed(prefix: str, arrays: Mapping[Any, Any]) -> dict[str, Any]:
+    return {f"{prefix}.{key}": value for key, value in arrays.items()}
+
+
+def section(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Undo `prefixed`."""
+    start = f"{prefix}."
+    return {k.removeprefix(start): v for k, v in arrays.items() if k.startswith(start)}

@@ -1,0 +1,1 @@
+"""Computed tomography: geometries, scan files and their reconstruction."""

@@ -1,0 +1,208 @@
+"""Parallel-beam and fan-beam projectors."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from .. import checks
+from ..checks import Array
+from ..kernels import footprints
+from ..kernels.views import WIDTH, view_adjoint, view_entries, view_forward
+from ..operators import Operator, Sparse
+
+MAX_SIZE = 8192
+MAX_BINS = 32768
+MAX_VIEWS = 100_000
+MEMORY = 1.0e9
+
+Footprint = tuple[Array, Array]
+
+
+class _Footprints:
+    """The footprints of every view in one precision: kept while they fit, else recomputed."""
+
+    def __init__(self, beam: "_Beam", dtype: Any) -> None:
+        self.fill, self.dtype = beam._fill, np.dtype(dtype)
+        self.pairs = (beam._layers, beam.size, (beam.size + 1) // 2)
+        self.directions = [(math.cos(a), math.sin(a)) for a in np.radians(beam.angles)]
+        self.capacity = beam._memory // (math.prod(self.pairs) * (2 + 8 * self.dtype.itemsize))
+        self.stored: dict[int, Footprint] = {}
+        self.latest = threading.local()
+
+    def get(self, view: int, keep: bool) -> Footprint:
+        if view in self.stored:
+            return self.stored[view]
+        if keep and len(self.stored) < self.capacity:
+            self.stored[view] = self._compute(view, self._empty())
+            return self.stored[view]
+        # A step projects and then back-projects the same view, so the latest one is reused.
+        latest = vars(self.latest)
+        if latest.pop("view", None) != view:
+            latest["arrays"] = self._compute(view, latest.get("arrays") or self._empty())
+        latest["view"] = view
+        return latest["arrays"]  # type: ignore[no-any-return]
+
+    def _empty(self) -> Footprint:
+        return np.empty(self.pairs, np.uint16), np.empty((*self.pairs, 2, WIDTH), self.dtype)
+
+    def _compute(self, view: int, arrays: Footprint) -> Footprint:
+        cos, sin = self.directions[view]
+        self.fill(*arrays, cos=cos, sin=sin)
+        return arrays
+
+
+class _Views(Operator):
+    """Some whole views of a projector."""
+
+    def __init__(self, beam: "_Beam", views: Array, table: _Footprints, keep: bool) -> None:
+        self.beam, self.views, self.table, self.keep = beam, views.tolist(), table, keep
+        self.shape = (views.size * beam.bins, beam.shape[1])
+
+    def forward(self, u: Array) -> Array:
+        u, bins = np.ascontiguousarray(u, self.table.dtype), self.beam.bins
+        parts = [view_forward(*self.table.get(view, self.keep), u, bins) for view in self.views]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def adjoint(self, y: Array) -> Array:
+        rows = np.ascontiguousarray(y, self.table.dtype).reshape(-1, self.beam.bins)
+        out = view_adjoint(*self.table.get(self.views[0], self.keep), rows[0])
+        for k in range(1, len(rows)):
+            out += view_adjoint(*self.table.get(self.views[k], self.keep), rows[k])
+        return out
+
+    def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
+        views = [np.unique(rows // self.beam.bins) for rows in partition]
+        if sum(v.size for v in views) * self.beam.bins != sum(rows.size for rows in partition):
+            return Sparse(self.beam.matrix()).split(partition, dtype)
+        table = self.table if dtype == self.table.dtype else _Footprints(self.beam, dtype)
+        return [_Views(self.beam, v, table, keep=True) for v in views]
+
+    @property
+    def work(self) -> float:
+        return 3.0 * len(self.views) * self.shape[1]
+
+    @property
+    def groups(self) -> Array:
+        return np.arange(0, self.shape[0] + 1, self.beam.bins)
+
+
+class _Beam(LinearOperator):  # type: ignore[misc]
+    """What the two geometries share. Rows run view by view, and pixels row by row."""
+
+    _fill: Callable[..., None]
+    _layers = 1
+
+    def __init__(
+        self, size: int, angles: ArrayLike, bins: int | None, center: float | None, memory: float
+    ) -> None:
+        self.size = checks.integer("size", size, 1, MAX_SIZE)
+        self.angles = np.atleast_1d(checks.real_array("angles", angles))
+        if self.angles.ndim != 1 or not 1 <= self.angles.size <= MAX_VIEWS:
+            raise ValueError(
+                f"angles must list 1 to {MAX_VIEWS} angles, got shape {self.angles.shape}"
+            )
+        self.angles.flags.writeable = False
+        if bins is None:
+            bins = 2 * math.ceil(math.sqrt(2) * (self.size // 2)) + 3
+        self.bins = checks.integer("bins", bins, 1, MAX_BINS)
+        self.center = (self.bins - 1) / 2 if center is None else checks.number("center", center)
+        self._memory = checks.number("memory", memory, least=0)
+        self.image_shape = (self.size, self.size)
+        self.sinogram_shape = (self.angles.size, self.bins)
+        super().__init__(np.float64, (self.angles.size * self.bins, self.size**2))
+
+    @property
+    def _operator(self) -> _Views:
+        """All views in float64. They are stored only if that takes a small part of the budget."""
+        if "_table" not in vars(self):
+            self._table = _Footprints(self, np.float64)
+        small = 4 * self.angles.size <= self._table.capacity
+        return _Views(self, np.arange(self.angles.size), self._table, keep=small)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_table"}
+
+    def _matvec(self, u: Array) -> Array:
+        checks.real_dtype("the image", u.dtype)
+        return self._operator.forward(np.ravel(u))
+
+    def _rmatvec(self, y: Array) -> Array:
+        checks.real_dtype("the sinogram", y.dtype)
+        return self._operator.adjoint(y)
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """Return the operator as a new float64 CSR matrix."""
+        table, parts = self._operator.table, []
+        for view in range(self.angles.size):
+            entries = view_entries(*table.get(view, keep=False), self.bins)
+            parts.append(scipy.sparse.csc_array(entries, (self.bins, self.shape[1])).tocsr())
+        return scipy.sparse.vstack(parts, format="csr")
+
+
+class ParallelBeam(_Beam):
+    """The parallel-beam projector of MATLAB's `radon`, as a SciPy LinearOperator.
+
+    Parameters
+    ----------
+    size : int
+        The image is size x size, and a pixel is as wide as a bin.
+    angles : array
+        In degrees. A view measures t = x cos(angle) + y sin(angle), with y up.
+    bins : int, optional
+        The detector's width. MATLAB's default covers the image's diagonal.
+    center : float, optional
+        The 0-based bin onto which the rotation axis falls. The default is the middle. In the
+        image, the axis passes through pixel (size - 1) // 2 of both axes.
+    memory : float
+        The bytes that stored views may take. The others are computed on the fly.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        angles: ArrayLike,
+        *,
+        bins: int | None = None,
+        center: float | None = None,
+        memory: float = MEMORY,
+    ) -> None:
+        super().__init__(size, angles, bins, center, memory)
+        self._fill = partial(footprints.parallel, bins=self.bins, center=self.center)
+
+
+class FanBeam(_Beam):
+    """A fan-beam projector with a flat detector, as a SciPy LinearOperator.
+
+    Parameters
+    ----------
+    size, angles, bins, center, memory
+        As in `ParallelBeam`, which is the limit of a distant source. A pixel is as wide as a
+        bin scaled back to the rotation axis, and path lengths are in pixels.
+    source_distance : float
+        From the source to the axis, in pixels. That equals the distance from the source to the
+        detector, in bins. At angle 0 the source is below the image.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        angles: ArrayLike,
+        *,
+        source_distance: float,
+        bins: int | None = None,
+        center: float | None = None,
+        memory: float = MEMORY,
+    ) -> None:
+        super().__init__(size, angles, bins, center, memory)
+        corner = math.sqrt(2) * (self.size // 2 + 1)
+        source = checks.number("source_distance", source_distance, above=1.1 * corner)
+        self.source_distance = source
+        self._layers = footprints.fan_layers(corner, source)
+        self._fill = partial(footprints.fan, bins=self.bins, center=self.center, source=source)

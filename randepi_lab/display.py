@@ -1,0 +1,87 @@
+"""How objects show themselves: a table of facts, and panels drawn from plain arrays."""
+
+import html
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .checks import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Summary:
+    """Shows `_facts()` as text in a terminal and as a table in a notebook."""
+
+    def _facts(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        width = max(map(len, facts))
+        lines = [f"  {key:<{width}}  {value}" for key, value in facts.items()]
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {cell}>{html.escape(key)}</th><td {cell}>{html.escape(value)}</td></tr>"
+            for key, value in self._facts().items()
+        )
+        # The classes keep MathJax from typesetting a file name that holds dollar signs.
+        return (
+            '<table class="tex2jax_ignore mathjax_ignore">'
+            f'<tr><th colspan="2" {cell}>{type(self).__name__}</th></tr>{rows}</table>'
+        )
+
+
+def panels(columns: int, width: float = 3.6, height: float = 3.2, rows: int = 1) -> tuple[Any, Any]:
+    """Return a new pyplot figure and its axes, as a flat array."""
+    import matplotlib.pyplot as plt  # Slow to import, and most scripts never draw.
+
+    size = (columns * width, rows * height)
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    return figure, axes.ravel()
+
+
+def finish(figure: "Figure") -> "Figure":
+    """Detach a figure from pyplot in a notebook, which would else show it twice."""
+    import matplotlib.pyplot as plt
+
+    if "inline" in plt.get_backend():
+        plt.close(figure)
+    return figure
+
+
+def draw_signal(ax: Any, signal: Array, title: str, *, bar: bool = True, **style: Any) -> None:
+    """Draw a curve, an image, or the middle slice of a volume."""
+    ax.set_title(title, parse_math=False)
+    if signal.ndim == 1:
+        ax.plot(signal, linewidth=1)
+        return
+    shown = ax.imshow(
+        signal[len(signal) // 2] if signal.ndim == 3 else signal, **{"cmap": "gray", **style}
+    )
+    ax.set(xticks=[], yticks=[])
+    if bar:
+        ax.figure.colorbar(shown, ax=ax, shrink=0.8)
+
+
+def draw_history(axes: Any, history: Mapping[str, Array], epsilon: float) -> None:
+    """Draw the objective on one axis, and the misfit's error and the gap on another."""
+    epochs = history["epoch"]
+    axes[0].plot(epochs, history["objective"], color="#0072B2")
+    axes[0].set(xlabel="Epochs", title="Objective")
+    curves = {"misfit": history["misfit"]}
+    if epsilon:
+        curves = {"|misfit / ε̄ - 1|": np.abs(history["misfit"] / epsilon - 1)}
+    if "gap" in history:
+        curves["duality gap"] = history["gap"]
+    for (label, values), color in zip(curves.items(), ("#D55E00", "#009E73"), strict=False):
+        axes[1].plot(epochs, values, label=label, color=color)
+    if any((values > 0).any() for values in curves.values()):
+        axes[1].set_yscale("log", nonpositive="mask")
+    axes[1].set(xlabel="Epochs", title="Convergence")
+    axes[1].legend()

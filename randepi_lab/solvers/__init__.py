@@ -1,0 +1,1 @@
+"""The two iterations, their step and stopping rules, and what they return."""

@@ -1,0 +1,1 @@
+"""The experiments behind the notebooks, and their figures."""
