@@ -2,6 +2,8 @@
 
 from . import projections
 from .ct.geometry import FanBeam, ParallelBeam
+from .ct.reconstruct import reconstruct
+from .ct.scan import read_scan
 from .problem import Problem
 from .regularizers import L1, TV, Term
 from .solvers.paper import pdhg, randomized
@@ -23,5 +25,7 @@ __all__ = [
     "pdhg",
     "projections",
     "randomized",
+    "read_scan",
+    "reconstruct",
     "solve",
 ]

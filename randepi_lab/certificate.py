@@ -86,7 +86,8 @@ class Point:
         if has_gap(problem):
             w = self._shifted(self.t)
             bound = self._lower_bound(self.z, w, self.t - self.back + self._back(w), REACH)
-            if hope.error <= max(tol, 0.1) and self._judge(bound, 0).error > tol:
+            affordable = problem._operator.work < 1e6 and hope.error <= 0.1
+            if (affordable or hope.error <= tol) and self._judge(bound, 0).error > tol:
                 z, w = self._solved(self.t, problem._terms)
                 t = problem._pull(z) + self._back(w)
                 bound = max(bound, self._lower_bound(z, w, t, REACH))
@@ -167,10 +168,11 @@ class Point:
         watched = self.unbounded & (np.abs(t - wrong) <= 30 * np.abs(wrong).max())
         if not wrong.any():
             return list(self.z), self.w
-        probe = np.random.default_rng(0).standard_normal(t.size)
+        # Each map is scaled to about norm 1: noise brings out a derivative's, ones a projector's.
+        probes = np.random.default_rng(0).standard_normal(t.size), np.ones(t.size)
         maps: list[_Term | Operator] = [*terms, self.problem._operator]
-        images = [part.forward(probe) for part in maps]
-        scales = [_ratio(norm(probe), norm(image)) if image.any() else 0.0 for image in images]
+        images = [max(map(part.forward, probes), key=norm) for part in maps]
+        scales = [math.sqrt(t.size) / norm(image) if image.any() else 0.0 for image in images]
         ends = np.cumsum([image.size for image in images])
 
         def changes(x: Array) -> list[Array]:

@@ -85,3 +85,10 @@ def draw_history(axes: Any, history: Mapping[str, Array], epsilon: float) -> Non
         axes[1].set_yscale("log", nonpositive="mask")
     axes[1].set(xlabel="Epochs", title="Convergence")
     axes[1].legend()
+
+
+def overview(signal: Array, title: str, history: Mapping[str, Array], epsilon: float) -> "Figure":
+    figure, axes = panels(3)
+    draw_signal(axes[0], signal, title)
+    draw_history(axes[1:], history, epsilon)
+    return finish(figure)

@@ -117,6 +117,8 @@ class _Term:
 
     name = "custom term"
     has_conjugate = True
+    #: Whether `dual_step` is one kernel that releases the GIL.
+    compiled = False
 
     def __init__(self, operator: Any) -> None:
         self.operator = None if operator is None else as_operator("operator", operator)
@@ -226,7 +228,7 @@ class _Variation(_Norm):
         self.lengths = np.array([shape[axis] for axis in axes])
         self.strides = np.array([math.prod(shape[axis + 1 :]) for axis in axes])
         self._axes = list(zip(self.lengths.tolist(), self.strides.tolist(), strict=True))
-        self._plain = self.operator is None and isinstance(self.weight, float)
+        self.compiled = self.operator is None and isinstance(self.weight, float)
 
     def forward(self, u: Array) -> Array:
         signal = _Term.forward(self, u)
@@ -255,13 +257,13 @@ class _Variation(_Norm):
 
     @cached_property
     def norm(self) -> float:
-        if not self._plain:
+        if not self.compiled:
             return super().norm
         return float(self.weight) * math.hypot(*(2 * np.cos(np.pi / 2 / self.lengths).round(15)))
 
     def dual_step(self, z: Array, u: Array, step: float, z_hat: Array) -> None:
         weight: Any = self.weight
-        if not self._plain:
+        if not self.compiled:
             super().dual_step(z, u, step, z_hat)
         elif len(self._axes) == 1:
             length, stride = self._axes[0]

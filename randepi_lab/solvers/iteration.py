@@ -1,6 +1,8 @@
 """Algorithm 1 of the paper: the one randomized iteration."""
 
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -12,6 +14,8 @@ from ..kernels.epigraphs import epigraph_step
 from ..kernels.updates import descend, descend_budgets, extrapolate
 from ..problem import Problem
 
+#: From this many unknowns on, a second thread saves more than handing work to it costs.
+OVERLAP_SIZE = 100_000
 #: The regularisation terms and the block of rows that one step updates.
 Draw = tuple[Sequence[int], int]
 
@@ -46,6 +50,9 @@ class Iteration:
         self.w, self.residual = np.zeros((2, self.v.size))
         self.spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, partition)]))]
         self.set_precision(dtype)
+        # The terms and the block are independent within a step, so the result is the same.
+        overlap = self.u.size >= OVERLAP_SIZE and all(term.compiled for term in problem._terms)
+        self.helper = ThreadPoolExecutor(1) if overlap and (os.cpu_count() or 1) > 1 else None
 
     def set_precision(self, dtype: Any) -> None:
         """Choose the dtype of everything that is as large as the image."""
@@ -64,11 +71,14 @@ class Iteration:
         w_weight = float(len(self.blocks) + steps.extra_extrapolation)
         z_hat = np.zeros_like(u)
 
+        def update_terms(chosen: Sequence[int]) -> None:
+            for j in chosen:
+                terms[j].dual_step(z[j], u, steps.terms[j], z_hat)
+
         for chosen, k in draws:
             descend(u, t_bar, steps.primal, *self.bounds)  # 2
             descend_budgets(budgets, xi_bar, steps.budget, total)  # 3
-            for j in chosen:
-                terms[j].dual_step(z[j], u, steps.terms[j], z_hat)  # 5-7
+            wait_for_terms = self._launch(update_terms, chosen)  # 5-7
 
             block, rows = self.blocks[k], self.spans[k]
             residual = np.subtract(block.forward(u), self.v[rows], out=self.residual[rows])
@@ -78,11 +88,19 @@ class Iteration:
             )
             w_hat = block.adjoint(w_change)  # 11
 
+            wait_for_terms()
             z_weight = len(terms) / len(chosen) + steps.extra_extrapolation
             extrapolate(t, t_bar, z_hat, z_weight, w_hat, w_weight)  # 13, 14
             zeta[k] += zeta_hat  # 15
             xi_bar[:] = zeta  # 16
             xi_bar[k] += w_weight * zeta_hat
+
+    def _launch(self, job: Callable[[Any], None], argument: Any) -> Callable[[], None]:
+        """Run a job, on the second core if there is a helper, and return how to wait for it."""
+        if self.helper:
+            return self.helper.submit(job, argument).result
+        job(argument)
+        return lambda: None
 
     def point(self) -> tuple[Array, list[Array], Array]:
         """Return float64 copies of u, z and w, with w in the order of the data."""

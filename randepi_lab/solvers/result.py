@@ -92,10 +92,8 @@ class Result(display.Summary):
 
     def plot(self) -> "Figure":
         """Draw the estimate and its convergence, and return the figure."""
-        figure, axes = display.panels(3)
-        display.draw_signal(axes[0], self.image, f"{self.status} after {self.epochs} epochs")
-        display.draw_history(axes[1:], self.history, self.epsilon)
-        return display.finish(figure)
+        title = f"{self.status} after {self.epochs} epochs"
+        return display.overview(self.image, title, self.history, self.epsilon)
 
     def _facts(self) -> dict[str, str]:
         return {

@@ -1,0 +1,107 @@
+"""Choosing the noise level of a measured scan.
+
+On real data the model's error outweighs the noise, so the textbook radius is often below what
+any image can reach. Every radius tried here is above the misfit of an image in hand.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..blocks import operator_norm, partition_rows
+from ..checks import Array
+from ..kernels.vectors import norm
+from ..operators import Operator
+from ..problem import Problem
+from ..solvers.monitor import INTERRUPTED
+from ..solvers.result import Result
+from ..solvers.solve import solve
+
+HELD_OUT_EVERY = 6
+#: The lowest sigma, over the rms residual of the closest fit found. Nearer the floor, the image
+#: is forced to reproduce the model's error.
+HEADROOM = 1.05
+#: The multiples of the lowest sigma that are tried. The image changes fastest near the floor.
+LADDER = 2 ** np.r_[0, 0.25, 0.5:20:0.5]
+#: Held-out errors this close to the least count as equal, and the smoother image wins.
+TIE = 1.02
+MAX_RUNGS = 10
+
+
+def closest_fit(operator: Operator, data: Array, passes: int) -> Array:
+    """Return the residual of a non-negative image fitted view by view, with shrinking steps."""
+    partition = partition_rows(operator, operator.groups.size - 1, "interleaved")
+    blocks = operator.split(partition, np.float32)
+    squares = np.array([operator_norm(block, 0.1, np.float32) for block in blocks]) ** 2
+    u, rng = np.zeros(operator.shape[1], np.float32), np.random.default_rng(0)
+    unit = np.abs(data).max() or 1.0
+    for step in np.geomspace(1.5, 0.15, passes) / squares.max():
+        for k in rng.permutation(len(blocks)):
+            residual = blocks[k].forward(u) - data[partition[k]] / unit
+            u -= blocks[k].adjoint((step * residual).astype(np.float32))
+            np.maximum(u, 0, out=u)
+    return np.asarray(operator.forward(unit * u.astype(np.float64)) - data)
+
+
+class RadiusSearch:
+    """Finds sigma for one sinogram. `pose(sigma, weights)` builds the problem."""
+
+    def __init__(self, pose: Callable[[float, Array], Problem], sinogram: Array) -> None:
+        self.pose, self.sinogram = pose, sinogram
+        self.valid = np.isfinite(sinogram)
+        self.held = self.valid.copy()
+        self.held[np.arange(len(sinogram)) % HELD_OUT_EVERY != HELD_OUT_EVERY // 2] = False
+        #: Few views make cheap epochs, and need more of them.
+        self.effort = min(max(3000 // len(sinogram), 16), 150)
+        #: The held-out rms error of each sigma tried.
+        self.errors: dict[float, float] = {}
+
+    def lowest(self, effort: int = 1) -> float:
+        """Return a sigma that is feasible on all views, and on all but the held-out ones."""
+        problem = self.pose(1.0, self.valid)
+        residual = closest_fit(problem._operator, problem._target, effort * self.effort)
+        parts = (self.valid, self.valid & ~self.held)
+        return HEADROOM * max(_rms(residual[part.ravel()]) for part in parts)
+
+    def choose(self, noise: float, seed: int, progress: bool | None) -> tuple[float, Result | None]:
+        """Walk a ladder of sigmas to the least held-out error. Return it, with a warm start."""
+        lowest = self.lowest()
+        if not (lowest and self.held.any() and (self.valid & ~self.held).any()):
+            return max(lowest, noise), None
+        sigmas: list[float] = (lowest * LADDER).tolist()
+        results: dict[float, Result] = {}
+
+        def attempt(rung: int, start: int | None = None) -> float:
+            sigma = sigmas[rung]
+            problem = self.pose(sigma, self.valid & ~self.held)
+            results[sigma] = result = solve(
+                problem,
+                tol=1e-6,
+                seed=seed,
+                start=None if start is None else results[sigmas[start]],
+                callback=lambda epoch, _: epoch >= max(self.effort, 40),
+                progress=progress,
+            )
+            if result.message == INTERRUPTED:
+                raise KeyboardInterrupt
+            predicted = (problem.phi @ result.u).reshape(self.sinogram.shape)
+            self.errors[sigma] = _rms((predicted - self.sinogram)[self.held])
+            return self.errors[sigma]
+
+        first = min(max(1, int(np.searchsorted(sigmas, noise))), len(sigmas) - MAX_RUNGS)
+        errors = {first: attempt(first)}
+        for rung in range(first - 1, max(first - MAX_RUNGS, -1), -1):  # Down while that pays.
+            errors[rung] = attempt(rung, rung + 1)
+            if errors[rung] > errors[rung + 1]:
+                break
+        for rung in range(first + 1, first + MAX_RUNGS):  # Up while that is as good.
+            if errors[rung - 1] > TIE * min(errors.values()):
+                break
+            errors[rung] = attempt(rung, rung - 1)
+        sigma = max(s for s, error in self.errors.items() if error <= TIE * min(errors.values()))
+        return sigma, results[sigma]
+
+
+def _rms(values: Array) -> float:
+    return norm(values) / math.sqrt(values.size or 1)

@@ -1,0 +1,193 @@
+"""Tables of numbers in text files, as people, instruments and spreadsheets write them."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..checks import Array
+
+MAX_BYTES = 1 << 28
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009º", "--   °", "\ufeff\u200b\x1a")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
+_NUMBER = re.compile(
+    r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:[ed][-+]?\d+)?|[-+]?inf) ?(°|deg(?:rees?)?|rad(?:ians?)?)?",
+    re.ASCII,
+)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+
+
+@dataclass
+class Table:
+    values: Array
+    #: The heading of each column of `values`, or "" where there is none.
+    names: list[str]
+    #: The titles, comments and unit signs around the numbers.
+    remarks: str
+    #: Whether the rows could as well be single numbers with a decimal comma.
+    comma_in_doubt: bool
+
+
+def read_table(path: Path, decimal: str | None = None) -> Table:
+    """Read the numeric columns. Missing cells become NaN, and any doubt is an error."""
+    lines, remarks = [], []
+    for number, line in enumerate(_decode(path).splitlines(), 1):
+        content = line.strip().lower()
+        if content.startswith(("#", "%", "//", "!")) and not content.startswith("#n/a"):
+            remarks.append(content)
+        elif content.strip(',;\t|" '):
+            lines.append((number, re.sub(r"\s#\s.*", "", line.lower())))
+    if not lines:
+        raise ValueError("it holds no numbers")
+    delimiter = _delimiter([line for _, line in lines[-50:]], decimal)
+    rows = {number: _cells(line, delimiter) for number, line in lines}
+    header, body, columns = _find_body(rows)
+    remarks += [line for number, line in lines if number < min(body)]
+    if not header and remarks:  # NumPy writes the header as a comment.
+        header = _cells(remarks[-1].lstrip("#%/! "), delimiter)
+
+    cells = {n: [row[c] if c < len(row) else "" for c in columns] for n, row in body.items()}
+    mark = decimal or _decimal_mark(cells, delimiter)
+    values = np.array([_numbers(row, mark, number) for number, row in cells.items()])
+    first = next(iter(body.values()))
+    remarks += [cell for cell in first if re.search("°|deg|rad", cell)][:1]
+    names = [header[c] if c < len(header) and len(header) >= len(first) else "" for c in columns]
+    whole = all(
+        re.fullmatch(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?°?", t.strip()) for n, t in lines if n in body
+    )
+    doubt = delimiter == "," and not decimal and whole and len(columns) == 2 and not all(names)
+    return Table(values, names, "\n".join(remarks), doubt)
+
+
+def _decode(path: Path) -> str:
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"it is no known binary format, and text may take {MAX_BYTES >> 20} MB")
+    raw = path.read_bytes()
+    encoding = next((name for bom, name in _BOMS.items() if raw.startswith(bom)), "utf-8")
+    if encoding == "utf-8" and raw[:200].count(0) > 0.4 * len(raw[:200]):
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:  # Digits are the same in every legacy code page.
+        text = raw.decode("cp1252", errors="replace")
+    if re.search("[\x00-\x08\x0e-\x19]", text):
+        raise ValueError("it is not HDF5, MATLAB, TIFF, PNG, NumPy or text")
+    text = text.translate(_TYPOGRAPHY)
+    if text.strip().startswith("[") and text.strip().endswith("]"):  # A pasted list or array.
+        text = re.sub(r"\s+", " ", text)
+        text = re.sub(r"\] ?,?|;", "\n", text).replace("[", "")
+    return text
+
+
+def _delimiter(sample: list[str], decimal: str | None) -> str | None:
+    """Return the separator, or None for blanks."""
+    numeric = [re.sub(r'"[^"]*"', "0", line) for line in sample if re.search(r"\d", line)]
+    numeric = numeric[len(numeric) // 2 :]  # Past any titles.
+    for mark in ";\t|":
+        common = 2 * sum(mark in line.strip() for line in numeric) > len(numeric)
+        if common and not any(f",{mark}" in line for line in numeric):
+            return mark
+    if any(";" in line for line in numeric):
+        return ";"
+    body = "\n".join(numeric)
+    spaced = re.search(r"\d +[-+]?\d", body) and "." not in body
+    return "," if "," in body and decimal != "," and not spaced else None
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = line.replace("'", '"') if line.lstrip().startswith("'") else line
+    if delimiter is None:
+        # Keep a unit with its number or its heading: "3 deg", "angle (deg)".
+        line = re.sub(r"\s+(?=°|deg\b|degree|rad\b|radian|[(\[])", "", " ".join(line.split()))
+    cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _is_text(cell: str) -> bool:
+    return not _NUMBER.fullmatch(cell) and cell not in _MISSING
+
+
+def _find_body(rows: dict[int, list[str]]) -> tuple[list[str], dict[int, list[str]], list[int]]:
+    """Return the header, the rows of data by line number, and which columns hold numbers."""
+    texts = {n: tuple(i for i, cell in enumerate(row) if _is_text(cell)) for n, row in rows.items()}
+    numeric = [n for n, row in rows.items() if any(map(_NUMBER.fullmatch, row))]
+    if not numeric:
+        raise ValueError("it holds no numbers")
+    # Columns such as file names are text in most rows. Ties go to later rows, past the titles.
+    labels = set(Counter(texts[n] for n in reversed(numeric)).most_common(1)[0][0])
+    start = next(n for n in numeric if set(texts[n]) == labels)
+    above = [n for n in rows if n < start]
+    header = rows[above[-1]] if above else []
+    slips = set(texts[above[-1]]) - labels - {0} if above else set()
+    if slips and 2 * len(slips) < len(header) == len(rows[start]):
+        start, header = above[-1], []  # Mostly numbers: no heading, but data with a slip in it.
+
+    body = {n: row for n, row in rows.items() if n >= start and row != header}
+    for n, row in body.items():
+        if stray := set(texts[n]) - labels:
+            raise ValueError(f"line {n} has {row[min(stray)][:40]!r} where a number belongs")
+    width = max(i + 1 for row in body.values() for i, cell in enumerate(row) if cell)
+    for n, row in body.items():
+        if len(row) < width and width > 2:
+            raise ValueError(f"line {n} has {len(row)} values, but other lines have {width}")
+    used = {i for row in body.values() for i, cell in enumerate(row) if cell}
+    return header, body, [i for i in range(width) if i not in labels and i in used]
+
+
+def _decimal_mark(cells: dict[int, list[str]], delimiter: str | None) -> str:
+    """Tell the decimal mark from the cells that cannot be whole numbers in groups of three."""
+    proof: dict[str, str] = {}
+    doubt: dict[str, str] = {}
+    for number, row in cells.items():
+        unproven = [mark for mark in ".," if mark not in proof and mark in "".join(row)]
+        for cell in row if unproven else ():
+            if marks := re.findall("[.,]", cell):
+                mark, where = marks[-1], f"{cell!r} in line {number}"
+                grouped = _GROUPED[mark].fullmatch(re.sub("[^-+.,0-9ed]|deg.*|rad.*", "", cell))
+                (doubt if grouped else proof).setdefault(mark, where)
+    if len(proof) == 2:
+        raise ValueError(f"it mixes decimal marks: {proof['.']} and {proof[',']}")
+    if proof:
+        return next(iter(proof))
+    if where := doubt.get(",") or (doubt.get(".") if delimiter == ";" else ""):
+        raise ValueError(f"{where} may be a decimal or thousands: pass decimal='.' or decimal=','")
+    return "."
+
+
+def _numbers(row: list[str], mark: str, line: int) -> Array:
+    if mark == ".":
+        try:
+            return np.array(row, dtype=float)
+        except ValueError:
+            pass
+    group, values = ".,".replace(mark, ""), []
+    for cell in row:
+        match = _NUMBER.fullmatch(cell)
+        whole, *fraction = (match[1] if match else "nan").split(mark)
+        misgrouped = group in whole and not _GROUPED[group].fullmatch(whole)
+        if misgrouped or len(fraction) > 1 or group in "".join(fraction):
+            raise ValueError(f"line {line} has {cell!r}, which is no number with decimal {mark!r}")
+        values.append(float(".".join([whole.replace(group, ""), *fraction]).replace("d", "e")))
+    return np.array(values)
+
+
+def evenly_spaced(values: Array) -> bool:
+    """Say whether values rise or fall in equal steps, up to rounding when they were written."""
+    steps = np.diff(values)
+    if steps.size < 2 or not np.isfinite(steps).all():
+        return False
+    return bool(np.abs(steps - steps.mean()).max() < 0.11 * abs(steps.mean()))
+
+
+def is_index(values: Array) -> bool:
+    return bool(values.size > 1 and values[0] in (0, 1) and (np.diff(values) == 1).all())
