@@ -86,8 +86,11 @@ class Point:
         if has_gap(problem):
             w = self._shifted(self.t)
             bound = self._lower_bound(self.z, w, self.t - self.back + self._back(w), REACH)
-            affordable = problem._operator.work < 1e6 and hope.error <= 0.1
-            if (affordable or hope.error <= tol) and self._judge(bound, 0).error > tol:
+            error = self._judge(bound, 0).error
+            # Solving costs about a hundred products. On a large problem, a few more epochs are
+            # the cheaper way to close what is only a small shortfall.
+            cheap = problem._operator.work < 1e6 and hope.error <= 0.1
+            if error > tol and (cheap or (hope.error <= tol and error >= min(30 * tol, 1))):
                 z, w = self._solved(self.t, problem._terms)
                 t = problem._pull(z) + self._back(w)
                 bound = max(bound, self._lower_bound(z, w, t, REACH))

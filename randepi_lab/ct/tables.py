@@ -125,7 +125,9 @@ def _find_body(rows: dict[int, list[str]]) -> tuple[list[str], dict[int, list[st
         raise ValueError("it holds no numbers")
     # Columns such as file names are text in most rows. Ties go to later rows, past the titles.
     labels = set(Counter(texts[n] for n in reversed(numeric)).most_common(1)[0][0])
-    start = next(n for n in numeric if set(texts[n]) == labels)
+    # pandas heads an index and its numbered columns with ",0,1,...".
+    data = (n for n in numeric if rows[n] != ["", *map(str, range(len(rows[n]) - 1))])
+    start = next((n for n in data if set(texts[n]) == labels), numeric[0])
     above = [n for n in rows if n < start]
     header = rows[above[-1]] if above else []
     slips = set(texts[above[-1]]) - labels - {0} if above else set()

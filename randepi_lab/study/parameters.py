@@ -1,0 +1,126 @@
+"""Notebook parameters, which papermill and the command line may hand over as text."""
+
+import ast
+import difflib
+import os
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..archive import check_writable
+from ..ct.geometry import MAX_VIEWS
+from .images import MAX_SIZE
+
+Parser = Callable[[str, Any], Any]
+
+
+def read_parameters(**values: Any) -> SimpleNamespace:
+    """Convert and check a notebook's parameters, and refuse any others that papermill set."""
+    for name in sorted(_injected() - values.keys()):
+        close = difflib.get_close_matches(name, values, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"there are {', '.join(values)}"
+        raise ValueError(f"this notebook has no parameter {name!r}: {hint}")
+    return SimpleNamespace(**{name: _PARSERS[name](name, v) for name, v in values.items()})
+
+
+def _injected() -> set[str]:
+    """Return the names that papermill's cell assigned. papermill only warns of unknown ones."""
+    from IPython.core.getipython import get_ipython
+
+    shell = get_ipython()
+    cells = [c for c in (shell.user_ns["In"] if shell else []) if c.startswith("# Parameters\n")]
+    nodes = ast.walk(ast.parse(cells[-1] if cells else ""))
+    return {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+
+
+def _real(name: str, value: Any, **limits: float) -> float:
+    if isinstance(value, str):
+        top, slash, bottom = value.partition("/")
+        try:
+            value = float(top) / (float(bottom) if slash else 1)
+        except (ValueError, ZeroDivisionError):
+            raise ValueError(
+                f"{name} must be a number such as 0.04 or 10/255, got {value!r}"
+            ) from None
+    return checks.number(name, value, **limits)
+
+
+def _whole(name: str, value: Any, least: int = 1, most: float = 10**7) -> int:
+    if isinstance(value, str | float) and (number := _real(name, value)).is_integer():
+        value = int(number)
+    return checks.integer(name, value, least, most)
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return re.findall(r"[^\s,;\[\]()'\"]+", value)
+    return list(value) if np.ndim(value) else [value]
+
+
+def _wholes(name: str, value: Any) -> list[int]:
+    numbers = list(dict.fromkeys(_whole(name, item) for item in _items(value)))
+    if not 1 <= len(numbers) <= 8:
+        raise ValueError(f"{name} must list 1 to 8 whole numbers, got {value!r}")
+    return numbers
+
+
+def _text(name: str, value: Any) -> str:
+    return str(value)
+
+
+def _optional(parse: Parser) -> Parser:
+    def parser(name: str, value: Any) -> Any:
+        unset = value is None or (isinstance(value, str) and value.lower() in ("", "none", "null"))
+        return None if unset else parse(name, value)
+
+    return parser
+
+
+def _angles(name: str, value: Any) -> Any:
+    """Accept a file or array name, a list, or "first:last:count" with both ends included."""
+    if isinstance(value, str) and re.fullmatch(r"[-+\d.e ]+:[-+\d.e ]+:\s*\d+", value):
+        first, last, count = value.split(":")
+        return np.linspace(_real(name, first), _real(name, last), _whole(name, count, 2, MAX_VIEWS))
+    if isinstance(value, str) and not re.fullmatch(r"[-+\d.e\s,;\[\]()]+", value):
+        return value
+    return [_real(name, item) for item in _items(value)]
+
+
+def _folder(name: str, value: Any) -> Path:
+    """Return the folder for figures/ and data/. By default it is the one that holds notebooks/."""
+    here = Path.cwd()
+    default = os.environ.get("RANDEPI_OUTPUT") or (
+        here.parent if here.name == "notebooks" else here
+    )
+    folder = Path(_optional(_text)(name, value) or default).expanduser().absolute()
+    check_writable(name, folder / "figures" / "results.csv")
+    return folder
+
+
+_PARSERS: dict[str, Parser] = {
+    "image": _text,
+    "size": partial(_whole, least=8, most=MAX_SIZE),
+    "views": partial(_whole, most=MAX_VIEWS),
+    "sigma": partial(_real, above=0),
+    "blocks": _wholes,
+    "method": partial(checks.choice, options=("randomized", "pdhg")),
+    "output": _folder,
+    "angles": _optional(_angles),
+    "center": _optional(_real),
+    "outliers": partial(_real, least=0),
+    **dict.fromkeys(("n_blocks", "epochs", "seeds", "binning", "view_step"), _whole),
+    **dict.fromkeys(("seed", "row"), partial(_whole, least=0, most=2**53)),
+    **dict.fromkeys(
+        ("scan", "angle_unit", "dataset", "axes", "kind", "flats", "darks", "decimal"),
+        _optional(_text),
+    ),
+    **dict.fromkeys(
+        ("rms", "source_origin", "source_detector", "bin_width"), _optional(partial(_real, above=0))
+    ),
+}
