@@ -151,7 +151,7 @@ class Stacked(Operator):
         pieces: list[list[Operator]] = [[] for _ in partition]
         places = np.array([np.searchsorted(rows, self.tops) for rows in partition])
         for k, part in enumerate(self.parts):
-            users = np.flatnonzero(places[:, k] < places[:, k + 1])
+            users = np.flatnonzero(places[:, k] < places[:, k + 1]).tolist()
             local = [partition[i][places[i, k] : places[i, k + 1]] - self.tops[k] for i in users]
             for i, piece in zip(users, part.split(local, dtype), strict=True):
                 pieces[i].append(piece)
@@ -208,6 +208,9 @@ def as_operator(name: str, value: Any) -> Operator:
     """Wrap a user's operator, and check that it is real, finite and has the right adjoint."""
     if isinstance(getattr(value, "_operator", None), Operator):
         return value._operator  # type: ignore[no-any-return]
+    if type(value).__name__ == "_ScaledLinearOperator":  # SciPy's `factor * operator`.
+        inner, factor = as_operator(name, value.args[0]), checks.real_array(name, value.args[1])
+        return Weighted(inner, np.full(inner.shape[0], factor))
     if isinstance(value, list | tuple) and any(len(getattr(v, "shape", ())) == 2 for v in value):
         parts = [as_operator(f"{name}[{i}]", part) for i, part in enumerate(value)]
         widths = sorted({part.shape[1] for part in parts})

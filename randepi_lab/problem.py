@@ -67,7 +67,7 @@ class Problem(Summary):
             epsilon = self._measured * self._fidelity.noise_misfit * level
         self.epsilon = checks.number("epsilon", epsilon, least=0)
 
-        parts = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
+        parts: Any = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
         if not parts or not all(isinstance(part, Regularizer) for part in parts):
             raise ValueError("regularizer must be a TV, an L1, a Term, or a list of them")
         self._terms = [term for part in parts for term in part._terms]

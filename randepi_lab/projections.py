@@ -30,7 +30,7 @@ def ball(y: ArrayLike, radius: float, center: ArrayLike = 0.0) -> Array:
     distance = norm(offset)
     if distance <= number("radius", radius, least=0):
         return np.array(y, dtype=np.float64)
-    return np.asarray(offset * (radius / distance) + center)
+    return np.asarray(np.add(offset * (radius / distance), center))
 
 
 def l1_ball(y: ArrayLike, radius: float, center: ArrayLike = 0.0) -> Array:

@@ -44,3 +44,9 @@ def repose(problem, **changes):
 
 def relative(a, b):
     return np.linalg.norm(np.ravel(a) - np.ravel(b)) / np.linalg.norm(b)
+
+
+def check_figures(folder):
+    for name in ("primal_distance", "objective", "constraint_error", "reconstructions"):
+        assert (folder / "figures" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (folder / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")

@@ -196,6 +196,8 @@ def test_angle_files_as_people_save_them(name, tmp_path):
     ("text", "cause"),
     [
         (lines("{a}").replace("43.5", "4e.5"), "line 4 has '4e.5'"),
+        (lines("{a}").replace("43.5", "#DIV/0!"), "line 4 has '#div/0!'"),
+        (lines("{i},{a}").replace("0,0.0", "0,0.0x"), "line 1 has '0.0x'"),
         (lines("{a},{a}"), "2 columns"),
         (lines("{a:.3f}", ANGLES + 1).replace(".", ",").replace("\n", ";\n"), "decimal="),
         (lines("{a}", ANGLES[1:]), "11 angles"),
@@ -227,6 +229,13 @@ def table(head, label):
 def test_text_sinograms_as_people_save_them(text, tmp_path):
     (tmp_path / "s.csv").write_text(text)
     assert (rl.read_scan(tmp_path / "s.csv", angles=ANGLES).sinogram() == SINOGRAM).all()
+
+
+def test_an_empty_column_keeps_its_place(tmp_path):
+    rows = (",".join([*map(str, row[:5]), "", *map(str, row[6:])]) for row in SINOGRAM)
+    (tmp_path / "s.csv").write_text("\n".join(rows))
+    sinogram = rl.read_scan(tmp_path / "s.csv", angles=ANGLES).sinogram()
+    np.testing.assert_equal(sinogram, np.where(BINS == 5, np.nan, SINOGRAM))
 
 
 def test_a_file_name_stays_text_in_html(tmp_path):

@@ -60,6 +60,11 @@ def test_units_do_not_matter(small, factor, scaled):
     assert other.epochs == pytest.approx(plain.epochs, rel=0.15)
 
 
+def test_a_multiple_of_a_projector_is_still_split_by_views(small):
+    scaled = repose(small.problem, phi=1e4 * small.phi, bounds=(0, 1e-4))
+    assert rl.solve(scaled).epochs == pytest.approx(rl.solve(small.problem).epochs, rel=0.15)
+
+
 @pytest.mark.parametrize("bounds", [(0, 1), (0, INF), None])
 def test_an_unreachable_epsilon_is_reported_with_one_that_works(small, bounds):
     with pytest.warns(rl.ConvergenceWarning, match="smallest workable"):

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import struct
 import zipfile
 import zlib
@@ -14,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
+from ..checks import Array, check_fits
 from .angles import ANGLE_NAME, unit_named_in
 from .tables import evenly_spaced, read_table
 
@@ -43,17 +44,6 @@ Contents = dict[str, Stored]
 
 class ScanError(ValueError):
     """A complaint that already names its file."""
-
-
-def check_fits(size: float, what: str) -> None:
-    import psutil
-
-    free = psutil.virtual_memory().available
-    if size > free / 2:
-        raise ValueError(
-            f"{what} needs {size / 1e9:.3g} GB, more than half of the {free / 1e9:.3g} GB of "
-            "memory that is free"
-        )
 
 
 @contextmanager
@@ -121,7 +111,8 @@ def _hdf5(path: Path, stack: ExitStack, matlab: bool) -> Contents:
         return np.asarray(dataset[index[::-1]]).T if matlab else np.asarray(dataset[index])
 
     contents: Contents = {}
-    groups, seen = [("", stack.enter_context(h5py.File(path, "r")))], set()
+    seen: set[Any] = set()
+    groups = [("", stack.enter_context(h5py.File(path, "r")))]
     for prefix, group in groups:  # Unlike `visit`, this follows NeXus's links.
         for name in group:
             item = group.get(name)
@@ -233,17 +224,22 @@ def _npz(path: Path, stack: ExitStack) -> Contents:
 def _text(path: Path, decimal: str | None) -> Contents:
     """Read a sinogram, less a first row or column that only labels the others."""
     table = read_table(path, decimal)
-    values, corner, notes = table.values, table.names[0], []
+    values, notes = table.values, []
     if min(values.shape) < 2:
         raise ValueError("it holds a single row or column of numbers, not a sinogram")
     contents: Contents = {}
     if values.shape[1] > 4 and evenly_spaced(values[0, 1:]):
         values = values[1:]
         notes.append("The first row counts in equal steps, so it is taken as a heading.")
-    if ANGLE_NAME.search(corner) and not ANGLE_NAME.search(table.names[1]):
-        contents["angles"] = Stored.of(values[:, 0], units=unit_named_in(corner) or "")
-        values = values[:, 1:]
-    elif len(values) > 3 and evenly_spaced(values[:, 0]):
+    named = [i for i, name in enumerate(table.names) if ANGLE_NAME.search(name)]
+    if len(named) == 1:
+        unit = unit_named_in(table.names[named[0]]) or ""
+        contents["angles"] = Stored.of(values[:, named[0]], units=unit)
+        values = np.delete(values, named[0], axis=1)
+    numbers = [re.findall(r"\d+$", name) for i, name in enumerate(table.names) if [i] != named]
+    if all(numbers):  # Headings such as "bin 7" give the order.
+        values = values[:, np.argsort([int(number[0]) for number in numbers], kind="stable")]
+    if len(values) > 3 and evenly_spaced(values[:, 0]):
         values = values[:, 1:]
         notes.append("The first column counts in equal steps, so it is taken as labels.")
     return contents | {"data": Stored.of(values, note=" ".join(notes))}

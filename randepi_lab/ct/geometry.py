@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from .. import checks
 from ..checks import Array
 from ..kernels import footprints
+from ..kernels.vectors import aligned
 from ..kernels.views import WIDTH, view_adjoint, view_entries, view_forward
 from ..operators import Operator, Sparse
 
@@ -50,7 +51,7 @@ class _Footprints:
         return latest["arrays"]  # type: ignore[no-any-return]
 
     def _empty(self) -> Footprint:
-        return np.empty(self.pairs, np.uint16), np.empty((*self.pairs, 2, WIDTH), self.dtype)
+        return np.empty(self.pairs, np.uint16), aligned((*self.pairs, 2, WIDTH), self.dtype)
 
     def _compute(self, view: int, arrays: Footprint) -> Footprint:
         cos, sin = self.directions[view]
@@ -62,19 +63,25 @@ class _Views(Operator):
     """Some whole views of a projector."""
 
     def __init__(self, beam: "_Beam", views: Array, table: _Footprints, keep: bool) -> None:
-        self.beam, self.views, self.table, self.keep = beam, views.tolist(), table, keep
+        self.beam, self.table, self.keep = beam, table, keep
+        self.views = [
+            (int(v), slice(k * beam.bins, (k + 1) * beam.bins)) for k, v in enumerate(views)
+        ]
         self.shape = (views.size * beam.bins, beam.shape[1])
 
     def forward(self, u: Array) -> Array:
-        u, bins = np.ascontiguousarray(u, self.table.dtype), self.beam.bins
-        parts = [view_forward(*self.table.get(view, self.keep), u, bins) for view in self.views]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        u, out = np.ascontiguousarray(u, self.table.dtype), np.empty(self.shape[0])
+        for view, rows in self.views:
+            view_forward(*self.table.get(view, self.keep), u, out[rows])
+        return out
 
     def adjoint(self, y: Array) -> Array:
-        rows = np.ascontiguousarray(y, self.table.dtype).reshape(-1, self.beam.bins)
-        out = view_adjoint(*self.table.get(self.views[0], self.keep), rows[0])
-        for k in range(1, len(rows)):
-            out += view_adjoint(*self.table.get(self.views[k], self.keep), rows[k])
+        y, out = (
+            np.ascontiguousarray(y, self.table.dtype),
+            np.zeros(self.shape[1], self.table.dtype),
+        )
+        for view, rows in self.views:
+            view_adjoint(*self.table.get(view, self.keep), y[rows], out)
         return out
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
@@ -135,10 +142,11 @@ class _Beam(LinearOperator):  # type: ignore[misc]
 
     def _rmatvec(self, y: Array) -> Array:
         checks.real_dtype("the sinogram", y.dtype)
-        return self._operator.adjoint(y)
+        return self._operator.adjoint(np.ravel(y))
 
     def matrix(self) -> scipy.sparse.csr_array:
         """Return the operator as a new float64 CSR matrix."""
+        checks.check_fits(24.0 * self._layers * self._operator.work, "the CSR matrix")
         table, parts = self._operator.table, []
         for view in range(self.angles.size):
             entries = view_entries(*table.get(view, keep=False), self.bins)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, check_fits
 from .angles import ANGLE_NAME
-from .formats import Contents, Stored, check_fits
+from .formats import Contents, Stored
 
 AXES = ("views", "rows", "bins")
 MAX_SINOGRAM = 1 << 28

@@ -22,11 +22,11 @@ HELD_OUT_EVERY = 6
 #: The lowest sigma, over the rms residual of the closest fit found. Nearer the floor, the image
 #: is forced to reproduce the model's error.
 HEADROOM = 1.05
-#: The multiples of the lowest sigma that are tried. The image changes fastest near the floor.
-LADDER = 2 ** np.r_[0, 0.25, 0.5:20:0.5]
+#: The multiples of the lowest sigma that are tried.
+LADDER = 2 ** np.arange(0, 20, 0.25)
 #: Held-out errors this close to the least count as equal, and the smoother image wins.
 TIE = 1.02
-MAX_RUNGS = 10
+MAX_STRIDES = 8
 
 
 def closest_fit(operator: Operator, data: Array, passes: int) -> Array:
@@ -89,16 +89,19 @@ class RadiusSearch:
             self.errors[sigma] = _rms((predicted - self.sinogram)[self.held])
             return self.errors[sigma]
 
-        first = min(max(1, int(np.searchsorted(sigmas, noise))), len(sigmas) - MAX_RUNGS)
+        first = min(max(1, int(np.searchsorted(sigmas, noise))), len(sigmas) - 2 * MAX_STRIDES - 2)
         errors = {first: attempt(first)}
-        for rung in range(first - 1, max(first - MAX_RUNGS, -1), -1):  # Down while that pays.
-            errors[rung] = attempt(rung, rung + 1)
-            if errors[rung] > errors[rung + 1]:
-                break
-        for rung in range(first + 1, first + MAX_RUNGS):  # Up while that is as good.
-            if errors[rung - 1] > TIE * min(errors.values()):
-                break
-            errors[rung] = attempt(rung, rung - 1)
+        for direction in (-1, 1):  # Stride away while the error stays as good as the best.
+            rung = first
+            for _ in range(MAX_STRIDES):
+                ahead = max(rung + direction * (1 if rung < 2 else 2), 0)
+                if ahead == rung or errors[rung] > TIE * min(errors.values()):
+                    break
+                errors[ahead], rung = attempt(ahead, rung), ahead
+        best = min(errors, key=errors.__getitem__)
+        for rung in (best - 1, best + 1):  # Fill in the rungs that the strides passed over.
+            if rung >= 0 and rung not in errors and min(errors) < rung < max(errors):
+                errors[rung] = attempt(rung, best)
         sigma = max(s for s, error in self.errors.items() if error <= TIE * min(errors.values()))
         return sigma, results[sigma]
 

@@ -72,7 +72,9 @@ class Scan(Summary):
             raise ValueError(f"{self.path} has changed since it was opened")
         if self.kind == "attenuation":
             return np.where(np.isfinite(readings), readings, np.nan)
-        flats, darks = (source and source.read(row) for source in (self._flats, self._darks))
+        flats, darks = (
+            source.read(row) if source else None for source in (self._flats, self._darks)
+        )
         return attenuation.line_integrals(readings, flats, darks)
 
     def _files(self) -> tuple[Path, ...]:

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from .. import archive
-from ..checks import Array
+from ..checks import Array, check_fits
 from ..display import Summary
 from ..solvers.monitor import progress_bar
 from . import output
-from .formats import check_fits
 from .scan import Scan
 from .slices import Settings, reconstruct_row
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,12 +19,15 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009º", "--   °", "\ufeff\u200b\x1a")
+_TYPOGRAPHY = str.maketrans("−–º", "--°", "\ufeff\u200b\x1a")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 _NUMBER = re.compile(
     r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:[ed][-+]?\d+)?|[-+]?inf) ?(°|deg(?:rees?)?|rad(?:ians?)?)?",
     re.ASCII,
 )
+# A spreadsheet's "#N/A" or "#DIV/0!" is a cell, not a comment.
+_COMMENT = re.compile(r"#(?!n/a|[a-z/0]+[!?])|%|//|!|```")
+_SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}([ '’]\d{3})+([.,]\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
@@ -43,7 +47,7 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
     lines, remarks = [], []
     for number, line in enumerate(_decode(path).splitlines(), 1):
         content = line.strip().lower()
-        if content.startswith(("#", "%", "//", "!")) and not content.startswith("#n/a"):
+        if _COMMENT.match(content):
             remarks.append(content)
         elif content.strip(',;\t|" '):
             lines.append((number, re.sub(r"\s#\s.*", "", line.lower())))
@@ -56,12 +60,12 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
     if not header and remarks:  # NumPy writes the header as a comment.
         header = _cells(remarks[-1].lstrip("#%/! "), delimiter)
 
-    cells = {n: [row[c] if c < len(row) else "" for c in columns] for n, row in body.items()}
+    cells = {n: [_cell(row, c) for c in columns] for n, row in body.items()}
     mark = decimal or _decimal_mark(cells, delimiter)
     values = np.array([_numbers(row, mark, number) for number, row in cells.items()])
     first = next(iter(body.values()))
     remarks += [cell for cell in first if re.search("°|deg|rad", cell)][:1]
-    names = [header[c] if c < len(header) and len(header) >= len(first) else "" for c in columns]
+    names = [header[c] if len(header) > columns[-1] else "" for c in columns]
     whole = all(
         re.fullmatch(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?°?", t.strip()) for n, t in lines if n in body
     )
@@ -82,7 +86,7 @@ def _decode(path: Path) -> str:
         text = raw.decode("cp1252", errors="replace")
     if re.search("[\x00-\x08\x0e-\x19]", text):
         raise ValueError("it is not HDF5, MATLAB, TIFF, PNG, NumPy or text")
-    text = text.translate(_TYPOGRAPHY)
+    text = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY))
     if text.strip().startswith("[") and text.strip().endswith("]"):  # A pasted list or array.
         text = re.sub(r"\s+", " ", text)
         text = re.sub(r"\] ?,?|;", "\n", text).replace("[", "")
@@ -100,7 +104,7 @@ def _delimiter(sample: list[str], decimal: str | None) -> str | None:
     if any(";" in line for line in numeric):
         return ";"
     body = "\n".join(numeric)
-    spaced = re.search(r"\d +[-+]?\d", body) and "." not in body
+    spaced = re.search(r"\d +[-+]?\d", body) and not re.search(r"\.|,\d+( \d{3})*,", body)
     return "," if "," in body and decimal != "," and not spaced else None
 
 
@@ -110,7 +114,12 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
         # Keep a unit with its number or its heading: "3 deg", "angle (deg)".
         line = re.sub(r"\s+(?=°|deg\b|degree|rad\b|radian|[(\[])", "", " ".join(line.split()))
     cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    stripped = (cell.strip() for cell in cells)
+    return [re.sub("[ '’]", "", c) if _SPACED_THOUSANDS.fullmatch(c) else c for c in stripped]
+
+
+def _cell(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) and not _is_text(row[column]) else ""
 
 
 def _is_text(cell: str) -> bool:
@@ -129,12 +138,13 @@ def _find_body(rows: dict[int, list[str]]) -> tuple[list[str], dict[int, list[st
     data = (n for n in numeric if rows[n] != ["", *map(str, range(len(rows[n]) - 1))])
     start = next((n for n in data if set(texts[n]) == labels), numeric[0])
     above = [n for n in rows if n < start]
-    header = rows[above[-1]] if above else []
-    slips = set(texts[above[-1]]) - labels - {0} if above else set()
-    if slips and 2 * len(slips) < len(header) == len(rows[start]):
-        start, header = above[-1], []  # Mostly numbers: no heading, but data with a slip in it.
+    while above and _is_slip(rows[above[-1]], set(texts[above[-1]]) - labels, len(rows[start])):
+        start = above.pop()
+    # A heading may take two rows, as names above units.
+    heads = [rows[n] for n in above[-2:] if len(rows[n]) == len(rows[above[-1]])]
+    header = [" ".join(cells).strip() for cells in zip(*heads, strict=True)]
 
-    body = {n: row for n, row in rows.items() if n >= start and row != header}
+    body = {n: row for n, row in rows.items() if n >= start and row not in heads}
     for n, row in body.items():
         if stray := set(texts[n]) - labels:
             raise ValueError(f"line {n} has {row[min(stray)][:40]!r} where a number belongs")
@@ -142,8 +152,18 @@ def _find_body(rows: dict[int, list[str]]) -> tuple[list[str], dict[int, list[st
     for n, row in body.items():
         if len(row) < width and width > 2:
             raise ValueError(f"line {n} has {len(row)} values, but other lines have {width}")
-    used = {i for row in body.values() for i, cell in enumerate(row) if cell}
-    return header, body, [i for i in range(width) if i not in labels and i in used]
+    used = {i for row in body.values() for i, cell in enumerate(row) if cell} - labels
+    named = [i for i, name in enumerate(header) if name and i > max(used, default=0)]
+    # An empty or worded column between others stays, as missing values, to keep their places.
+    last = max([*used, *(set(named) - labels)])
+    return header, body, list(range(min(used), last + 1))
+
+
+def _is_slip(row: list[str], worded: set[int], width: int) -> bool:
+    """Say whether a row above the data is no heading, but data with a mistake in it."""
+    count = sum(bool(_NUMBER.fullmatch(cell)) for cell in row)
+    garbled = any(re.match(r"[^a-z]*\d|#|.*\d[.,]\d", row[i]) for i in worded)
+    return len(row) == width and count > 0 and (garbled or (bool(worded - {0}) and count > 2))
 
 
 def _decimal_mark(cells: dict[int, list[str]], delimiter: str | None) -> str:
@@ -161,7 +181,7 @@ def _decimal_mark(cells: dict[int, list[str]], delimiter: str | None) -> str:
         raise ValueError(f"it mixes decimal marks: {proof['.']} and {proof[',']}")
     if proof:
         return next(iter(proof))
-    if where := doubt.get(",") or (doubt.get(".") if delimiter == ";" else ""):
+    if where := doubt.get(",", doubt.get(".", "") if delimiter == ";" else ""):
         raise ValueError(f"{where} may be a decimal or thousands: pass decimal='.' or decimal=','")
     return "."
 

@@ -7,18 +7,18 @@ vector operation, whichever way the rays run. The vectors are LLVM's generic one
 SSE or AVX on x86 and NEON on ARM.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 
 from ..checks import Array
 from .jit import kernel
 
 WIDTH = 4
+intrinsic: Callable[..., Callable[..., None]] = extending.intrinsic
 
 
 class _Vectors:
@@ -103,9 +103,9 @@ def _aligned_zeros(count: int, like: Array) -> Array:
 
 
 @kernel
-def view_forward(first: Array, weights: Array, u: Array, bins: int) -> Array:
+def view_forward(first: Array, weights: Array, u: Array, out: Array) -> None:
     """Project u, which has the dtype of the weights, onto one view."""
-    layers, size, half = first.shape
+    (layers, size, half), bins = first.shape, out.size
     # Neighbours often meet the same bins. Four sets of sums keep them from waiting on each other.
     sums = _aligned_zeros(32 * (bins + WIDTH + 1), weights)
     whole = size - size % 8
@@ -118,24 +118,21 @@ def view_forward(first: Array, weights: Array, u: Array, bins: int) -> Array:
                 for k in range(WIDTH):
                     share = weights[layer, row, i // 2, i % 2, k]
                     sums[32 * first[layer, row, i // 2] + k] += share * u[row * size + i]
-    out = np.empty(bins)
     for b in range(bins):
         total = weights.dtype.type(0)
         for k in range(WIDTH):
             for part in range(8):
                 total += sums[np.uintp(32 * (b + WIDTH - k) + WIDTH * part + k)]
         out[b] = total
-    return out
 
 
 @kernel
-def view_adjoint(first: Array, weights: Array, y: Array) -> Array:
-    """Back-project one view."""
+def view_adjoint(first: Array, weights: Array, y: Array, out: Array) -> None:
+    """Add the back-projection of one view to `out`."""
     layers, size, half = first.shape
     padded = np.zeros(y.size + 2 * WIDTH, weights.dtype)
     for b in range(y.size):
         padded[b + WIDTH] = y[b]
-    out = np.zeros(size * size, weights.dtype)
     whole = size - size % 8
     for layer in range(layers):
         for row in range(size):
@@ -146,7 +143,6 @@ def view_adjoint(first: Array, weights: Array, y: Array) -> Array:
                 for k in range(WIDTH):
                     share = weights[layer, row, i // 2, i % 2, k]
                     out[row * size + i] += share * padded[first[layer, row, i // 2] + k]
-    return out
 
 
 @kernel

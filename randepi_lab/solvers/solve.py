@@ -126,10 +126,9 @@ def run(
             if monitor.stop or done >= limit or (status := judge.verdict(done)):
                 break
             # Each epoch has its own stream, so a resumed run draws what an unbroken one does.
-            rng = np.random.default_rng([seed, done])
-            chosen = rng.integers(n_blocks, size=n_blocks) if done else rng.permutation(n_blocks)
+            chosen = tuner.draw(np.random.default_rng([seed, done]))
             with np.errstate(over="ignore", invalid="ignore"):
-                state.run(((all_terms, k) for k in chosen.tolist()), tuner.steps())
+                state.run(((all_terms, k) for k in chosen), tuner.steps())
                 judge.catch_divergence()
             tuner.update(done + 1)
             judge.mean.add()
@@ -148,6 +147,7 @@ def run(
         status = "converged" if certificate.error <= judge.tol else status
     message = monitor.stop or judge.explain(status, certificate)
     result = monitor.result(point, certificate, status, message)
+    result.history.get("gap", np.empty(0))[-1:] = certificate.optimality
     result._tuning = tuner.learnt()
     return result
 

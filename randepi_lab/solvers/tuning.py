@@ -37,6 +37,7 @@ class Features:
     restarts: bool = True
     adaptation: bool = True
     averaging: bool = True
+    shuffling: bool = True
     n_blocks: int | None = None
 
 
@@ -87,6 +88,14 @@ class Tuner:
         squares = np.where(self.term_norms > 0, self.term_norms**2, 1)
         terms = MARGIN * self.shares / (self.tau * squares)
         return Steps(self.tau, 0.9 / (count * blocks.max()), terms.tolist(), blocks.tolist())
+
+    def draw(self, rng: np.random.Generator) -> list[int]:
+        """Return an epoch's blocks. Shuffling is quicker, but only independent draws are proven."""
+        count = self.block_squares.size
+        shuffle = self.features.shuffling and self.boldness == 1
+        return list(
+            (rng.permutation(count) if shuffle else rng.integers(count, size=count)).tolist()
+        )
 
     def resume(self, tuning: dict[str, Any]) -> None:
         """Take over what an earlier run learnt, for a state that holds its dual point."""

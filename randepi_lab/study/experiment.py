@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array
-from ..ct.formats import check_fits
+from ..checks import Array, check_fits
 from ..ct.geometry import ParallelBeam
 from ..kernels.vectors import dot, norm
 from ..problem import Problem

@@ -22,7 +22,9 @@ from ..solvers.tuning import Features
 from . import plots
 from .experiment import Experiment
 
-TARGET = 1e-3
+TARGET, FINEST = 1e-3, 1e-5
+#: The race to the target may take this many times the paper's epochs.
+LONGER = 8
 #: Takes the problem and a callback.
 Method = Callable[..., Any]
 ABLATIONS = {
@@ -32,6 +34,7 @@ ABLATIONS = {
     "neither cap nor restarts": Features(cap=False, restarts=False),
     "no step adaptation": Features(adaptation=False),
     "no restarts from the mean": Features(averaging=False),
+    "independent draws, not shuffling": Features(shuffling=False),
     "the paper's unscaled epigraph": Features(scaled_epigraph=False),
     "ten blocks, not one for each view": Features(n_blocks=10),
 }
@@ -72,68 +75,80 @@ def trace(
     return Trace(np.array(errors), np.array(seconds))
 
 
-class FairStudy:
-    def __init__(self, experiment: Experiment, epochs: int, seeds: int) -> None:
-        self.experiment, self.epochs, self.seeds = experiment, epochs, range(seeds)
-        self.problem = experiment.problem
-        self.traces: dict[str, list[Trace]] = {}
-        self._options = {"epochs": epochs, "progress": False}
-        # Compile and load the kernels before any clock runs.
-        for method in (partial(randomized, **self._options), partial(variant, seed=0)):
-            self._trace(method, epochs=2)
+@dataclass
+class Traces:
+    """Each method's runs."""
 
-    def _trace(self, method: Method, epochs: int | None = None, stop: float = 0) -> Trace:
-        return trace(method, self.problem, self.experiment.distance, epochs or self.epochs, stop)
+    runs: dict[str, list[Trace]]
 
-    def tune_baseline(self, ratios: Sequence[float] = (0.3, 0.1, 0.03, 0.01)) -> plots.Table:
-        """Try tau = ratio / |Phi| in `pdhg`, with a tenth of the step condition left for TV."""
-        length = operator_norm(self.problem._operator)
-        tried = {}
-        for ratio in ratios:
-            tau = ratio / length
-            steps = {"primal_step": tau, "dual_step": (0.1 / (8 * tau), 0.9 / (tau * length**2))}
-            tried[ratio] = self._trace(partial(pdhg, **steps, **self._options))
-        self.traces[plots.DETERMINISTIC] = [self._trace(partial(pdhg, **self._options))]
-        self.traces[plots.TUNED] = [min(tried.values(), key=lambda t: t.errors[-1])]
-        rows = [(ratio, f"{t.errors[-1]:.1e}") for ratio, t in tried.items()]
-        return plots.Table(("τ ‖Φ‖", f"Error after {self.epochs} epochs"), rows)
-
-    def run_seeds(self, blocks: Sequence[int]) -> plots.Table:
-        """Run the randomized methods for each seed, and list every method traced so far."""
-        methods: dict[str, Method] = {
-            plots.randomized_label(n): partial(randomized, n_blocks=n, **self._options)
-            for n in blocks
-        }
-        for label, method in (methods | {plots.SOLVE: variant}).items():
-            self.traces[label] = [
-                self._trace(partial(method, seed=s), stop=1e-5) for s in self.seeds
-            ]
+    def table(self) -> plots.Table:
         rows = []
-        for label, traces in self.traces.items():
-            last = [t.errors[-1] for t in traces]
-            spread = [
-                f"{f(last):.1e}" if f(last) > 1e-5 else "< 1e-05" for f in (np.median, min, max)
-            ]
-            rows.append((label, *spread, _arrival(traces, self.epochs)))
-        header = ("Method", "Median final error", "Best", "Worst", "Epochs to 1e-3")
-        return plots.Table(header, rows)
+        for label, traces in self.runs.items():
+            errors = [t.errors[min(t.errors.size, 50) - 1] for t in traces]
+            band = f" ({min(errors):.1e} to {max(errors):.1e})" if len(traces) > 1 else ""
+            arrival = _arrival(traces, traces[0].errors.size)
+            rows.append((label, f"{np.median(errors):.1e}{band}", arrival))
+        return plots.Table(("Method", "Error after 50 epochs", "Epochs to 1e-3"), rows)
 
     def plot(self) -> Figure:
         """Draw the median error, with a band from the best seed to the worst."""
         figure, axes = display.panels(2, 5.0, 3.8)
-        for label, style in plots.styles(self.traces).items():
-            count = min(t.errors.size for t in self.traces[label])
-            errors = np.array([t.errors[:count] for t in self.traces[label]])
-            seconds = np.median([t.seconds[:count] for t in self.traces[label]], axis=0)
+        for label, style in plots.styles(self.runs).items():
+            count = min(t.errors.size for t in self.runs[label])
+            errors = np.array([t.errors[:count] for t in self.runs[label]])
+            seconds = np.median([t.seconds[:count] for t in self.runs[label]], axis=0)
+            band = errors.min(axis=0), errors.max(axis=0)
             for ax, x in zip(axes, (np.arange(1, count + 1), seconds), strict=True):
                 ax.plot(x, np.median(errors, axis=0), **style)
-                ax.fill_between(
-                    x, errors.min(0), errors.max(0), color=style["color"], alpha=0.3, lw=0
-                )
+                ax.fill_between(x, *band, color=style["color"], alpha=0.3, linewidth=0)
         for ax, label in zip(axes, ("Epochs", "Seconds, set-up included"), strict=True):
             plots.tidy(ax, xlabel=label, ylabel=r"$\|u - u^\star\| / \|u^\star\|$", yscale="log")
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
         return display.finish(figure)
+
+
+class FairStudy:
+    def __init__(self, experiment: Experiment, blocks: Sequence[int], epochs: int) -> None:
+        self.experiment, self.problem, self.epochs = experiment, experiment.problem, epochs
+        self._options: dict[str, Any] = {"epochs": LONGER * epochs, "progress": False}
+        self.methods: dict[str, Method] = {
+            plots.randomized_label(n): partial(randomized, n_blocks=n, **self._options)
+            for n in blocks
+        } | {plots.SOLVE: variant}
+        self.baselines: dict[str, Method] = {plots.DETERMINISTIC: partial(pdhg, **self._options)}
+        for method in (self.methods | self.baselines).values():
+            self._trace(method, epochs=2)  # Loads the kernels before any clock runs.
+
+    def _trace(self, method: Method, epochs: int | None = None, stop: float = 0) -> Trace:
+        return trace(method, self.problem, self.experiment.distance, epochs or self.epochs, stop)
+
+    def tune_baseline(self, ratios: Sequence[float] = (0.3, 0.1, 0.03)) -> plots.Table:
+        """Try tau = ratio / |Phi| in `pdhg`, with a tenth of the step condition left for TV."""
+        length, tried = operator_norm(self.problem._operator), []
+        for ratio in ratios:
+            tau = ratio / length
+            rho = (0.1 / (8 * tau), 0.9 / (tau * length**2))
+            method = partial(pdhg, primal_step=tau, dual_step=rho, **self._options)
+            tried.append((ratio, self._trace(method, 2 * self.epochs).errors[-1], method))
+        self.baselines[plots.TUNED] = min(tried, key=lambda row: row[1])[2]
+        rows = [(ratio, f"{error:.1e}") for ratio, error, _ in tried]
+        return plots.Table(("τ ‖Φ‖", f"Error after {2 * self.epochs} epochs"), rows)
+
+    def race(self) -> Traces:
+        """Run every method, with seed 0, until it reaches the target or runs out of epochs."""
+        methods = self.baselines | self.methods
+        return Traces(
+            {k: [self._trace(m, LONGER * self.epochs, TARGET)] for k, m in methods.items()}
+        )
+
+    def seeds(self, count: int) -> Traces:
+        """Run the randomized methods for the paper's number of epochs, once for each seed."""
+        return Traces(
+            {
+                label: [self._trace(partial(method, seed=s), stop=FINEST) for s in range(count)]
+                for label, method in self.methods.items()
+            }
+        )
 
     def partitions(self, blocks: Sequence[int]) -> plots.Table:
         """List Algorithm 1's final error for each L and partition, with seed 0."""
@@ -147,7 +162,7 @@ class FairStudy:
 
 
 def variant(
-    problem: Problem, callback: Callback, seed: int, features: Features | None = None
+    problem: Problem, callback: Callback, seed: int = 0, features: Features | None = None
 ) -> Result:
     """Run `solve`, perhaps without some of its features, until the callback stops it."""
     judge = solve.prepare(problem, 1e-9, features=features)

@@ -1,0 +1,44 @@
+"""`python -m benchmarks [section ...]` prints the tables of docs/performance.md."""
+
+import argparse
+import os
+import platform
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+from . import reach, scale, speed
+
+SECTIONS = {
+    "compilation": speed.compilation,
+    "paper": speed.paper,
+    "projector": speed.projector,
+    "dense": speed.dense,
+    "sparse": speed.sparse_recovery,
+    "settings": reach.settings,
+    "random": reach.random_problems,
+    "large": scale.large,
+    "threads": scale.threads,
+    "mapped": scale.mapped,
+    "tooth": scale.tooth,
+    "few-views": scale.few_views,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; default all")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - SECTIONS.keys():
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    with tempfile.TemporaryDirectory() as cache:
+        if "compilation" in names:
+            os.environ["NUMBA_CACHE_DIR"] = cache
+        for name in names:  # A process for each, so that its peak memory is its own.
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                print(f"\n## {name}\n\n{pool.submit(SECTIONS[name]).result()}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

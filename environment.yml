@@ -1,0 +1,24 @@
+# For conda and Binder. A test keeps it in step with pyproject.toml; it is untested with conda.
+name: randepi-lab
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - h5py>=3.11
+  - ipykernel>=6.29
+  - ipywidgets>=8.1
+  - jupyterlab>=4.2
+  - matplotlib>=3.9
+  - numba>=0.61
+  - numpy>=2.2
+  - papermill>=2.6
+  - pillow>=10.3
+  - psutil>=5.9
+  - pydicom>=3.0.1,<3.1
+  - scikit-image>=0.24
+  - scipy>=1.14
+  - tifffile>=2024.8.30
+  - tqdm>=4.66
+  - pip
+  - pip:
+      - --editable .

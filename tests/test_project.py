@@ -1,0 +1,72 @@
+"""The project's files agree with each other."""
+
+import ast
+import re
+import tomllib
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+
+import randepi_lab as rl
+from randepi_lab.study.scans import simulate_scan
+
+from .conftest import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A module may import only from its own entry or from earlier ones.
+LAYERS = [
+    *("checks", "archive", "display", "kernels", "projections", "operators", "blocks"),
+    *("regularizers", "fidelity", "problem", "certificate", "solvers", "ct", "study"),
+]
+
+
+def test_environment_yml_is_in_step():
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    python = f"python{PROJECT['requires-python']}"
+    assert listed == [python, *PROJECT["dependencies"], "pip", {"pip": ["--editable ."]}]
+
+
+def test_every_dependency_is_pinned_within_its_range():
+    pins = [Requirement(line) for line in (ROOT / "constraints.txt").read_text().splitlines()]
+    extras = [line for group in PROJECT["optional-dependencies"].values() for line in group]
+    for wanted in map(Requirement, PROJECT["dependencies"] + extras):
+        versions = [str(pin.specifier)[2:] for pin in pins if pin.name == wanted.name]
+        assert versions and all(version in wanted.specifier for version in versions), wanted
+
+
+def test_imports_run_one_way():
+    package = ROOT / "randepi_lab"
+    for file in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = file.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                for name in {name.split(".")[0] for name in names} - {"__version__"}:
+                    assert LAYERS.index(name) <= LAYERS.index(parts[0]), (file, name)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_references_hold(page, tmp_path, monkeypatch):
+    text, names = page.read_text(encoding="utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    simulate_scan(tmp_path / "scan.h5", bins=64, views=36, rows=3)
+    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(snippet, names)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    tests = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "tests").glob("*.py"))
+    for name in re.findall(r"`(test_\w+)`", text):
+        assert f"def {name}(" in tests, name
+
+
+def test_every_public_name_is_in_the_docs():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in rl.__all__ if not re.search(rf"(`|rl\.){name}\b", text)] == []
+
+
+def test_notebooks_hold_no_warnings_or_local_paths():
+    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+        found = re.search(r'"stderr"|site-packages|/(tmp|home|Users)/', notebook.read_text("utf-8"))
+        assert not found, (notebook.name, found)
