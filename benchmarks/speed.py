@@ -105,14 +105,14 @@ def dense() -> Table:
     problem = rl.Problem(phi, data, noise @ noise, rl.TV(image.shape), (0, 1))
     best = rl.solve(problem, tol=1e-5, progress=False).u
     methods, length = {"`solve`, median of 3 seeds": _solves(3)}, 1.01 * (1 + (16384 / 4000) ** 0.5)
-    for scale in (0.3, 1.0):
-        for ratio in (0.01, 0.03, 0.1):
+    for scale in (1, 2, 4):
+        for ratio in (0.01, 0.02, 0.04):
             bound = float(np.hypot(length, scale * 8**0.5))
             name = f"PyProximal, D scaled by {scale}, τ = {ratio}/‖K‖"
             methods[name] = [
                 peers.pyproximal_pdhg(phi, 128, scale, ratio / bound, 1 / ratio / bound)
             ]
-    return _race(lambda: problem, best, methods, 600)
+    return _race(lambda: problem, best, methods, 500)
 
 
 def sparse_recovery() -> Table:

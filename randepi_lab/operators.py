@@ -82,7 +82,7 @@ class Dense(Operator):
 
     @property
     def work(self) -> float:
-        return super().work / 8
+        return super().work / 24  # Blocks then come out large enough for BLAS to use its threads.
 
 
 class Sparse(Operator):

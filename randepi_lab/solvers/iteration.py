@@ -114,19 +114,19 @@ class Iteration:
             np.copyto(u, self.problem._upper, where=self.u >= self.bounds[1])
         return u
 
-    def back_project(self, y: Array) -> Array:
-        """Return Phi^T y, for y held block by block."""
-        back = np.zeros(self.u.size)
+    def products(self, u: Array, y: Array) -> tuple[Array, Array]:
+        """Return Phi u and Phi^T y in one pass over the blocks, with y held block by block."""
+        image, back = np.empty_like(y), np.zeros(u.size)
         for block, rows in zip(self.blocks, self.spans, strict=True):
+            image[rows] = block.forward(u)
             back += block.adjoint(y[rows].astype(self.u.dtype))
-        return back
+        return image, back
 
     def refresh(self) -> tuple[Array, Array]:
         """Rid t of the rounding that it has gathered, and return Phi u - v and Phi^T w."""
-        residual = np.concatenate([block.forward(self.u) for block in self.blocks]) - self.v
-        back = self.back_project(self.w)
+        image, back = self.products(self.u, self.w)
         self._shift(back + self.problem._pull(self.z) - self.t)
-        return self._unsorted(residual), back
+        return self._unsorted(image - self.v), back
 
     def scale_multiplier(self, factor: float) -> None:
         """Restart from (w, zeta) times `factor`."""

@@ -128,7 +128,7 @@ def run(
             # Each epoch has its own stream, so a resumed run draws what an unbroken one does.
             chosen = tuner.draw(np.random.default_rng([seed, done]))
             with np.errstate(over="ignore", invalid="ignore"):
-                state.run(((all_terms, k) for k in chosen), tuner.steps())
+                state.run(((all_terms, k) for k in chosen), tuner.steps(done))
                 judge.catch_divergence()
             tuner.update(done + 1)
             judge.mean.add()

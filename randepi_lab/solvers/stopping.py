@@ -13,6 +13,8 @@ from .tuning import Tuner
 
 #: No step changes after this many steps or epochs, whichever is later.
 ADAPTIVE_STEPS, ADAPTIVE_EPOCHS = 50_000, 5_000
+#: Until this epoch the iterates are still on their way, and their mean lags behind them.
+TRAVELLING_EPOCHS = 100
 
 
 class Judge:
@@ -42,12 +44,13 @@ class Judge:
         self.proof = None
         if epoch < self.next_check:
             return None
-        self.next_check = epoch + max(10, min(epoch // 20, 200))
         point = Point(state.problem, *state.point(), state.refresh())
         estimate = point.estimate()
         if self.mean.count > 1:
             point, estimate = self._consult_mean(epoch, point, estimate)
         self.optimality = estimate.optimality
+        far = estimate.error > 300 * self.tol
+        self.next_check = epoch + max(20 if far else 10, min(epoch // 20, 200))
 
         if estimate.error <= self.trigger:
             error = self.prove()[1].error
@@ -73,8 +76,11 @@ class Judge:
     ) -> tuple[Point, Certificate]:
         """Use the mean of recent epochs to prove infeasibility, or as a better point."""
         expired = self.mean.count >= 0.3 * epoch
-        straining = expired and estimate.violation > self.tol
-        circling = self.tuner.boldness and self.tuner.features.averaging and self.mean.circling()
+        late = epoch >= TRAVELLING_EPOCHS
+        large = norm(point.w) > 2.5 * self.tuner.expected_w
+        straining = expired and (large or late) and estimate.violation > self.tol
+        allowed = late and self.tuner.boldness and self.tuner.features.averaging
+        circling = allowed and self.mean.circling()
         if straining or circling:
             mean = self.mean.point()
             judged = mean.estimate()

@@ -53,7 +53,7 @@ class Tuner:
         # At a solution Phi^T w cancels a subgradient of the regulariser, and w looks like noise.
         rng = np.random.default_rng(0)
         noise = rng.standard_normal(rows)
-        back = state.back_project(noise / norm(noise))
+        flat, back = state.products(np.ones_like(state.u), noise / norm(noise))
         gain = norm(back) or 1.0
         image = rng.standard_normal(columns) * (unexplained or 1.0) / (gain * math.sqrt(rows))
         slope = abs(problem.objective(image) - problem.objective(0 * image)) / norm(image)
@@ -62,6 +62,11 @@ class Tuner:
         radius = problem._radius / (1 if fidelity.power == 2 else math.sqrt(rows))
         length = math.hypot(min(radius, unexplained), 1e-3 * unexplained) or 1.0
         self.first_tau = length / (DAMPING * self.expected_w * self.coupling)
+
+        # If a wide Phi sees smooth images no better than noise, most of the image is filled in by
+        # the regulariser alone. That takes longer primal steps, which fade with the cap.
+        blindness = gain * math.sqrt(rows) / (norm(flat) or gain) if rows < columns else 0.0
+        self.head_start = min(max(10 * blindness, 1.0), 10.0)
 
         self.tau = self.first_tau
         #: The part of the step condition that each term may use. The data take the rest.
@@ -82,12 +87,13 @@ class Tuner:
     def coupling(self) -> float:
         return float(self.block_squares.sum())
 
-    def steps(self) -> Steps:
-        count = self.block_squares.size
-        blocks = MARGIN * (1 - self.shares.sum()) / (count * self.tau * self.block_squares)
+    def steps(self, epoch: int) -> Steps:
+        fading = max(1 - epoch / CAPPED_EPOCHS, 0) if self.cold else 0
+        count, tau = self.block_squares.size, self.tau * self.head_start**fading
+        blocks = MARGIN * (1 - self.shares.sum()) / (count * tau * self.block_squares)
         squares = np.where(self.term_norms > 0, self.term_norms**2, 1)
-        terms = MARGIN * self.shares / (self.tau * squares)
-        return Steps(self.tau, 0.9 / (count * blocks.max()), terms.tolist(), blocks.tolist())
+        terms = MARGIN * self.shares / (tau * squares)
+        return Steps(tau, 0.9 / (count * blocks.max()), terms.tolist(), blocks.tolist())
 
     def draw(self, rng: np.random.Generator) -> list[int]:
         """Return an epoch's blocks. Shuffling is quicker, but only independent draws are proven."""
