@@ -1,6 +1,5 @@
 """Where `solve` converges with its defaults."""
 
-import time
 import warnings
 from collections import Counter
 
@@ -51,9 +50,8 @@ def settings() -> Table:
     for name, changes in SETTINGS.items():
         cells = []
         for image in ("head", "shepp-logan"):
-            problem, start = _ct(image, **changes), time.perf_counter()
-            result = rl.solve(problem, progress=False)
-            cell = f"{result.epochs} ({time.perf_counter() - start:.1f} s)"
+            result = rl.solve(_ct(image, **changes), progress=False)
+            cell = str(result.epochs)
             if result.status != "converged":
                 cell += f", {result.status} at gap {result.gap:.0e}"
             cells.append(cell)
