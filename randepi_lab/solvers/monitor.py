@@ -14,6 +14,7 @@ from ..problem import Problem
 from .result import Result
 
 Callback = Callable[[int, Array], Any]
+INTERRUPTED = "interrupted"
 
 
 class Monitor:
@@ -87,9 +88,6 @@ class Monitor:
             _z=list(point.z),
             _w=point.w,
         )
-
-
-INTERRUPTED = "interrupted"
 
 
 def progress_bar(progress: bool | None, name: str, total: int | None, unit: str) -> Any:

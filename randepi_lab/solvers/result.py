@@ -101,5 +101,11 @@ class Result(display.Summary):
             "epochs": str(self.epochs),
             "objective": f"{self.objective:.5g}",
             "misfit": f"{self.misfit:.4g} (epsilon {self.epsilon:.4g})",
-            "duality gap": "none" if self.gap is None else f"{self.gap:.1e}",
+            "duality gap": "none" if self.gap is None else f"at most {_rounded_up(self.gap):g}",
         }
+
+
+def _rounded_up(gap: float) -> float:
+    """Keep one digit. The second varies from one processor to another."""
+    unit = 10.0 ** math.floor(math.log10(gap)) if gap > 0 else 1.0
+    return math.ceil(gap / unit) * unit

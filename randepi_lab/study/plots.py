@@ -65,7 +65,7 @@ def save(figure: Figure, folder: Path, name: str) -> None:
             archive.atomic(folder / f"{name}.{suffix}") as scratch,
             rc_context({"pdf.fonttype": 42}),
         ):
-            figure.savefig(scratch, dpi=200, metadata=metadata)
+            figure.savefig(scratch, dpi=200, bbox_inches="tight", metadata=metadata)
 
 
 class Table:
