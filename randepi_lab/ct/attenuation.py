@@ -67,7 +67,7 @@ def _mean_frame(frames: Array) -> Array:
     frames = np.where(np.isfinite(frames), frames, np.nan)
     middle = _median(frames, axis=0)
     near = np.abs(frames - middle) <= 0.2 * np.abs(middle)
-    return np.where(near, frames, middle).mean(axis=0)  # type: ignore[no-any-return]
+    return np.asarray(np.where(near, frames, middle).mean(axis=0))
 
 
 def _dead_columns(signal: Array) -> Array:

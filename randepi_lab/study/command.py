@@ -115,7 +115,7 @@ def _own_kernel() -> Iterator[str]:
         folder.mkdir(parents=True)
         argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
         spec = {
-            "argv": [*argv, "--log-level=ERROR"],
+            "argv": [*argv, "--log-level=CRITICAL"],
             "display_name": "Python 3",
             "language": "python",
         }
