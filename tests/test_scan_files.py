@@ -231,6 +231,13 @@ def test_text_sinograms_as_people_save_them(text, tmp_path):
     assert (rl.read_scan(tmp_path / "s.csv", angles=ANGLES).sinogram() == SINOGRAM).all()
 
 
+def test_a_slip_in_the_first_row_is_not_taken_for_a_heading(tmp_path):
+    head = "angle," + ",".join(f"bin {b}" for b in BINS)
+    (tmp_path / "s.csv").write_text(table(head, lambda i: str(ANGLES[i]) if i else "zero"))
+    with pytest.raises(ValueError, match="line 2 has 'zero'"):
+        rl.read_scan(tmp_path / "s.csv")
+
+
 def test_an_empty_column_keeps_its_place(tmp_path):
     rows = (",".join([*map(str, row[:5]), "", *map(str, row[6:])]) for row in SINOGRAM)
     (tmp_path / "s.csv").write_text("\n".join(rows))

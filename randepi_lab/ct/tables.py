@@ -161,9 +161,16 @@ def _find_body(rows: dict[int, list[str]]) -> tuple[list[str], dict[int, list[st
 
 def _is_slip(row: list[str], worded: set[int], width: int) -> bool:
     """Say whether a row above the data is no heading, but data with a mistake in it."""
-    count = sum(bool(_NUMBER.fullmatch(cell)) for cell in row)
-    garbled = any(re.match(r"[^a-z]*\d|#|.*\d[.,]\d", row[i]) for i in worded)
-    return len(row) == width and count > 0 and (garbled or (bool(worded - {0}) and count > 2))
+    numbers = [match[1] for match in map(_NUMBER.fullmatch, row) if match]
+    if len(row) != width or not numbers or not worded:
+        return False
+    if len(numbers) < 3:
+        return any(re.match(r"[^a-z]*\d|#|.*\d[.,]\d", row[i]) for i in worded)
+    try:  # A heading may number the columns, after one word in the corner.
+        steps = np.array([number.replace(",", ".") for number in numbers], dtype=float)
+    except ValueError:
+        return True
+    return worded != {0} or not evenly_spaced(steps)
 
 
 def _decimal_mark(cells: dict[int, list[str]], delimiter: str | None) -> str:
