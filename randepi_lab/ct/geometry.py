@@ -76,10 +76,8 @@ class _Views(Operator):
         return out
 
     def adjoint(self, y: Array) -> Array:
-        y, out = (
-            np.ascontiguousarray(y, self.table.dtype),
-            np.zeros(self.shape[1], self.table.dtype),
-        )
+        y = np.ascontiguousarray(y, self.table.dtype)
+        out = np.zeros(self.shape[1], self.table.dtype)
         for view, rows in self.views:
             view_adjoint(*self.table.get(view, self.keep), y[rows], out)
         return out

@@ -52,42 +52,40 @@ class RadiusSearch:
         self.valid = np.isfinite(sinogram)
         self.held = self.valid.copy()
         self.held[np.arange(len(sinogram)) % HELD_OUT_EVERY != HELD_OUT_EVERY // 2] = False
+        self.fitted = self.valid & ~self.held
         #: Few views make cheap epochs, and need more of them.
         self.effort = min(max(3000 // len(sinogram), 16), 150)
-        #: The held-out rms error of each sigma tried.
-        self.errors: dict[float, float] = {}
 
     def lowest(self, effort: int = 1) -> float:
         """Return a sigma that is feasible on all views, and on all but the held-out ones."""
         problem = self.pose(1.0, self.valid)
         residual = closest_fit(problem._operator, problem._target, effort * self.effort)
-        parts = (self.valid, self.valid & ~self.held)
+        parts = (self.valid, self.fitted)
         return HEADROOM * max(_rms(residual[part.ravel()]) for part in parts)
 
     def choose(self, noise: float, seed: int, progress: bool | None) -> tuple[float, Result | None]:
         """Walk a ladder of sigmas to the least held-out error. Return it, with a warm start."""
         lowest = self.lowest()
-        if not (lowest and self.held.any() and (self.valid & ~self.held).any()):
+        if not (lowest and self.held.any() and self.fitted.any()):
             return max(lowest, noise), None
         sigmas: list[float] = (lowest * LADDER).tolist()
-        results: dict[float, Result] = {}
+        results: dict[int, Result] = {}
 
         def attempt(rung: int, start: int | None = None) -> float:
-            sigma = sigmas[rung]
-            problem = self.pose(sigma, self.valid & ~self.held)
-            results[sigma] = result = solve(
+            """Return the held-out rms error at one rung."""
+            problem = self.pose(sigmas[rung], self.fitted)
+            results[rung] = result = solve(
                 problem,
                 tol=1e-6,
                 seed=seed,
-                start=None if start is None else results[sigmas[start]],
+                start=None if start is None else results[start],
                 callback=lambda epoch, _: epoch >= max(self.effort, 40),
                 progress=progress,
             )
             if result.message == INTERRUPTED:
                 raise KeyboardInterrupt
             predicted = (problem.phi @ result.u).reshape(self.sinogram.shape)
-            self.errors[sigma] = _rms((predicted - self.sinogram)[self.held])
-            return self.errors[sigma]
+            return _rms((predicted - self.sinogram)[self.held])
 
         first = min(max(1, int(np.searchsorted(sigmas, noise))), len(sigmas) - 2 * MAX_STRIDES - 2)
         errors = {first: attempt(first)}
@@ -102,8 +100,8 @@ class RadiusSearch:
         for rung in (best - 1, best + 1):  # Fill in the rungs that the strides passed over.
             if rung >= 0 and rung not in errors and min(errors) < rung < max(errors):
                 errors[rung] = attempt(rung, best)
-        sigma = max(s for s, error in self.errors.items() if error <= TIE * min(errors.values()))
-        return sigma, results[sigma]
+        chosen = max(rung for rung, error in errors.items() if error <= TIE * min(errors.values()))
+        return sigmas[chosen], results[chosen]
 
 
 def _rms(values: Array) -> float:

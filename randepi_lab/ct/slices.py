@@ -164,7 +164,7 @@ def reconstruct_row(scan: Scan, row: int, settings: Settings, progress: bool | N
     search, start = RadiusSearch(pose, sinogram), None
     if (sigma := settings.sigma) is None:
         sigma, start = search.choose(noise_level(sinogram), settings.seed, progress)
-        how = "by held-out views" if search.errors else "from the noise and the closest fit"
+        how = "by held-out views" if start else "from the noise and the closest fit"
         notes.append(f"Sigma is chosen {how}.")
     elif sigma < search.lowest() and sigma < (lowest := search.lowest(effort=4)):
         _warn(notes, f"No image was found that fits sigma = {sigma:.3g}, so it is {lowest:.3g}.")
