@@ -42,6 +42,12 @@ def repose(problem, **changes):
     return rl.Problem(**arguments | changes)
 
 
+def staircase():
+    """The problem that the files in format_1/ were written for."""
+    data = np.repeat([0.2, 0.9, 0.5], 4) + 0.05 * np.cos(np.arange(12) ** 2)
+    return rl.Problem(np.eye(12), data, 0.02, rl.TV(12), (0, 1))
+
+
 def relative(a, b):
     return np.linalg.norm(np.ravel(a) - np.ravel(b)) / np.linalg.norm(b)
 

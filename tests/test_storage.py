@@ -1,6 +1,5 @@
 """Saved results and checkpoints."""
 
-import shutil
 import subprocess
 import sys
 
@@ -10,15 +9,9 @@ import pytest
 import randepi_lab as rl
 from randepi_lab import archive
 
-from .conftest import ROOT, relative
+from .conftest import ROOT, staircase
 
 STORED = ROOT / "tests" / "format_1"
-
-
-def staircase():
-    """The problem that the files in format_1/ were written for."""
-    data = np.repeat([0.2, 0.9, 0.5], 4) + 0.05 * np.cos(np.arange(12) ** 2)
-    return rl.Problem(np.eye(12), data, 0.02, rl.TV(12), (0, 1))
 
 
 def test_a_result_survives_saving(small, tmp_path):
@@ -27,17 +20,6 @@ def test_a_result_survives_saving(small, tmp_path):
     loaded = rl.Result.load(tmp_path / "result")
     np.testing.assert_equal(vars(loaded), vars(result))
     assert [file.name for file in tmp_path.iterdir()] == ["result"]
-
-
-def test_format_1_files_still_open(tmp_path):
-    fresh = rl.solve(staircase(), tol=1e-8)
-    result = rl.Result.load(STORED / "result.npz")
-    assert result.status == "converged" and relative(result.u, fresh.u) < 1e-3
-    shutil.copy(STORED / "checkpoint.npz", tmp_path)
-    epochs = []
-    options = {"checkpoint": tmp_path / "checkpoint.npz", "callback": lambda e, _: epochs.append(e)}
-    assert relative(rl.solve(staircase(), tol=1e-8, **options).u, fresh.u) < 1e-5
-    assert epochs[0] == 26
 
 
 def test_foreign_files_are_refused(tmp_path, monkeypatch):

@@ -1,0 +1,61 @@
+"""Files that release 0.1.0 wrote, in format_1/, open or continue. They are never regenerated."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import pytest
+
+import randepi_lab as rl
+
+from .conftest import ROOT, relative, staircase
+
+#: Format 1 knows a scan by its size and its time of modification, which git does not keep.
+SCAN_MODIFIED_NS = 1_700_000_000 * 10**9
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "format_1", tmp_path / "format_1")
+
+
+@pytest.fixture
+def scan(stored):
+    os.utime(stored / "scan.npy", ns=(SCAN_MODIFIED_NS, SCAN_MODIFIED_NS))
+    return rl.read_scan(stored / "scan.npy", angles=np.arange(12) * 15.0, kind="attenuation")
+
+
+def test_a_result_opens(stored):
+    result = rl.Result.load(stored / "result.npz")
+    assert result.status == "converged" and len(result.history["objective"]) == result.epochs
+    assert relative(result.u, rl.solve(staircase(), tol=1e-8).u) < 1e-3
+
+
+def test_a_checkpoint_continues(stored):
+    epochs = []
+    options = {"checkpoint": stored / "checkpoint.npz", "callback": lambda e, _: epochs.append(e)}
+    resumed = rl.solve(staircase(), tol=1e-8, **options)
+    assert relative(resumed.u, rl.solve(staircase(), tol=1e-8).u) < 1e-5
+    assert epochs[0] == 26
+
+
+@pytest.mark.parametrize("name", ["finished.tif", "finished.h5"])
+def test_a_finished_stack_opens_and_is_left_alone(stored, scan, name):
+    before = {file: file.stat().st_mtime_ns for file in stored.iterdir()}
+    stack = rl.reconstruct(scan, row=range(4), output=stored / name)
+    records = json.loads((stored / f"{name}.json").read_text())["slices"]
+    assert list(stack.sigma) == [record["sigma"] for record in records]
+    y, x = np.indices((20, 20))
+    discs = [np.hypot(x - 9, y - 10) < radius for radius in (3, 4, 5, 4.5)]
+    assert relative(stack.image, np.array(discs, float)) < 0.1
+    assert {file: file.stat().st_mtime_ns for file in stored.iterdir()} == before
+
+
+def test_a_half_finished_stack_continues(stored, scan):
+    parts = [dict(np.load(part)) for part in sorted((stored / "half.tif.parts").iterdir())]
+    finished = rl.reconstruct(scan, row=range(4), output=stored / "finished.tif")
+    stack = rl.reconstruct(scan, row=range(4), output=stored / "half.tif")
+    assert (stack.image[:2] == [part["image"] for part in parts]).all()
+    assert relative(stack.image[2:], finished.image[2:]) < 0.05
+    assert not (stored / "half.tif.parts").exists()
