@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 import randepi_lab as rl
-from randepi_lab.solvers import iteration
 from randepi_lab.study.experiment import Experiment
 from randepi_lab.study.plots import Table
 from randepi_lab.study.scans import filtered_back_projection
+from randepi_lab.tuned import iteration
 
 NO_SCANS = "Skipped: set RANDEPI_SCANS to the folder of public scans that docs/scans.md lists."
 

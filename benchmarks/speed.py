@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import randepi_lab as rl
-from randepi_lab.blocks import partition_rows
-from randepi_lab.kernels.vectors import norm
+from randepi_lab.model.blocks import partition_rows
 from randepi_lab.study.experiment import Experiment
 from randepi_lab.study.fair import TARGET, Method, trace
 from randepi_lab.study.plots import Table
+from randepi_lab.support.vectors import norm
 
 from . import peers
 

@@ -3,13 +3,13 @@
 from . import projections
 from .ct.geometry import FanBeam, ParallelBeam
 from .ct.reconstruct import reconstruct
-from .ct.scan import read_scan
-from .problem import Problem
-from .regularizers import L1, TV, Term
-from .solvers.paper import pdhg, randomized
-from .solvers.result import ConvergenceWarning, Result
-from .solvers.solve import solve
+from .model.problem import Problem
+from .model.regularizers import L1, TV, Term
+from .model.result import ConvergenceWarning, Result
+from .paper import pdhg, randomized
+from .scans.scan import read_scan
 from .study.images import head_ct
+from .tuned.solve import solve
 
 __version__ = "0.1.0"
 __all__ = [

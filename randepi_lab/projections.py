@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import Array, number, real_array
-from .kernels import epigraphs, updates
-from .kernels.vectors import norm
+from .support.checks import Array, number, real_array
+from .support.vectors import norm
+from .tuned import epigraphs, updates
 
 __all__ = ["ball", "box", "half_space", "l1_ball", "l1_epigraph", "squared_distance_epigraph"]
 

@@ -1,1 +1,1 @@
-"""Computed tomography: geometries, scan files and their reconstruction."""
+"""Projectors, and the way from a `Scan` to its images."""

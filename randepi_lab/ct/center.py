@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 from scipy.optimize import minimize_scalar
 
-from ..checks import Array
+from ..support.checks import Array
 
 
 def filled(sinogram: Array) -> Array:

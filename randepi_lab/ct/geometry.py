@@ -11,12 +11,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import checks
-from ..checks import Array
-from ..kernels import footprints
-from ..kernels.vectors import aligned
-from ..kernels.views import WIDTH, view_adjoint, view_entries, view_forward
-from ..operators import Operator, Sparse
+from ..model.operators import Operator, Sparse
+from ..support import checks
+from ..support.checks import Array
+from ..support.vectors import aligned
+from . import footprints
+from .views import WIDTH, view_adjoint, view_entries, view_forward
 
 MAX_SIZE = 8192
 MAX_BINS = 32768

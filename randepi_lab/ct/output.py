@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import archive
-from ..checks import Array
+from ..support import archive
+from ..support.checks import Array
 
 _TIFF, _HDF5 = (".tif", ".tiff"), (".h5", ".hdf5", ".hdf")
 

@@ -9,14 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..blocks import operator_norm, partition_rows
-from ..checks import Array
-from ..kernels.vectors import norm
-from ..operators import Operator
-from ..problem import Problem
-from ..solvers.monitor import INTERRUPTED
-from ..solvers.result import Result
-from ..solvers.solve import solve
+from ..model.blocks import operator_norm, partition_rows
+from ..model.monitor import INTERRUPTED
+from ..model.operators import Operator
+from ..model.problem import Problem
+from ..model.result import Result
+from ..support.checks import Array
+from ..support.vectors import norm
+from ..tuned.solve import solve
 
 HELD_OUT_EVERY = 6
 #: The lowest sigma, over the rms residual of the closest fit found. Nearer the floor, the image

@@ -6,11 +6,11 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..archive import PathLike
+from ..scans.scan import Scan
+from ..support import checks
+from ..support.archive import PathLike
 from .geometry import MAX_SIZE
 from .output import check_path
-from .scan import Scan
 from .slices import OVERFLOW_MARGIN, Settings, Slice, reconstruct_row
 from .stacks import Stack, reconstruct_stack
 

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import display
-from ..archive import PathLike
-from ..checks import Array
-from ..problem import Problem
-from ..regularizers import TV
-from ..solvers.result import Result
-from ..solvers.solve import solve
+from ..model.problem import Problem
+from ..model.regularizers import TV
+from ..model.result import Result
+from ..scans.scan import Scan
+from ..support import display
+from ..support.archive import PathLike
+from ..support.checks import Array
+from ..tuned.solve import solve
 from . import output
 from .center import find_center, noise_level, shadow
 from .geometry import FanBeam, ParallelBeam
 from .radius import RadiusSearch
-from .scan import Scan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

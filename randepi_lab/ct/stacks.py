@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import archive
-from ..checks import Array, check_fits
-from ..display import Summary
-from ..solvers.monitor import progress_bar
+from ..model.monitor import progress_bar
+from ..scans.scan import Scan
+from ..support import archive
+from ..support.checks import Array, check_fits
+from ..support.display import Summary
 from . import output
-from .scan import Scan
 from .slices import Settings, reconstruct_row
 
 Record = dict[str, Any]

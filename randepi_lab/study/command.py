@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .. import __version__, archive, checks
+from .. import __version__
+from ..support import archive, checks
 from .experiment import Experiment
 from .parameters import read_parameters
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array, check_fits
 from ..ct.geometry import ParallelBeam
-from ..kernels.vectors import dot, norm
-from ..problem import Problem
-from ..regularizers import TV
-from ..solvers.result import Result
-from ..solvers.solve import solve
+from ..model.problem import Problem
+from ..model.regularizers import TV
+from ..model.result import Result
+from ..support.checks import Array, check_fits
+from ..support.vectors import dot, norm
+from ..tuned.solve import solve
 from .images import load_image
 
 OPTIMUM_GAP = 1e-8

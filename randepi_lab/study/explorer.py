@@ -11,12 +11,12 @@ import ipywidgets as widgets
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import display
-from ..checks import Array
+from ..model.result import ConvergenceWarning
+from ..paper import pdhg, randomized
 from ..projections import squared_distance_epigraph
-from ..solvers.paper import pdhg, randomized
-from ..solvers.result import ConvergenceWarning
-from ..solvers.solve import solve
+from ..support import display
+from ..support.checks import Array
+from ..tuned.solve import solve
 from . import plots
 from .experiment import Experiment, psnr
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import display
-from ..blocks import operator_norm
-from ..checks import Array
-from ..problem import Problem
-from ..solvers import solve
-from ..solvers.monitor import Callback, Monitor
-from ..solvers.paper import pdhg, randomized
-from ..solvers.result import Result
-from ..solvers.tuning import Features
+from ..model.blocks import operator_norm
+from ..model.monitor import Callback, Monitor
+from ..model.problem import Problem
+from ..model.result import Result
+from ..paper import pdhg, randomized
+from ..support import display
+from ..support.checks import Array
+from ..tuned import solve
+from ..tuned.tuning import Features
 from . import plots
 from .experiment import Experiment
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import checks
-from ..archive import PathLike
-from ..checks import Array
+from ..support import checks
+from ..support.archive import PathLike
+from ..support.checks import Array
 
 MAX_SIZE = 2048
 MAX_PIXELS = 1 << 26

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..archive import check_writable
 from ..ct.geometry import MAX_VIEWS
+from ..support import checks
+from ..support.archive import check_writable
 from .images import MAX_SIZE
 
 Parser = Callable[[str, Any], Any]

@@ -6,8 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from .. import archive, display
-from ..checks import Array
+from ..support import archive, display
+from ..support.checks import Array
 
 DETERMINISTIC, TUNED, SOLVE = "Deterministic", "Deterministic, tuned", "solve"
 

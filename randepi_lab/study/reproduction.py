@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import archive, checks, display
-from ..solvers.paper import pdhg, randomized
+from ..paper import pdhg, randomized
+from ..support import archive, checks, display
 from . import plots
 from .experiment import Experiment, psnr
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import archive
-from ..checks import Array
 from ..ct.center import filled
 from ..ct.geometry import ParallelBeam
 from ..ct.slices import Slice
+from ..support import archive
+from ..support.checks import Array
 from .images import head_ct
 
 

@@ -1,0 +1,80 @@
+"""Partitions of an operator's rows, and the norms that set the step sizes."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..support import checks
+from ..support.checks import Array
+from ..support.vectors import dot, norm
+from .operators import Operator
+
+UNSPLIT_HINT = (
+    "phi cannot be split by rows, so it is solved in {}. To randomize, pass phi as a list of "
+    "row blocks, [phi_1, ..., phi_L], or as an array or a sparse matrix."
+)
+
+
+def partition_rows(operator: Operator, n_blocks: int, scheme: str) -> list[Array]:
+    """Put every row in exactly one of `n_blocks` blocks.
+
+    "contiguous" gives runs of nearly equal length. "interleaved" deals out the views in turn,
+    or single rows where the operator has no views or fewer views than blocks.
+    """
+    checks.choice("partition", scheme, ("contiguous", "interleaved"))
+    n_blocks = checks.integer("n_blocks", n_blocks, 1, operator.shape[0])
+    edges = operator.cuts
+    if n_blocks >= edges.size:
+        n_blocks = edges.size - 1
+        count = "one block" if n_blocks == 1 else f"{n_blocks} blocks"
+        warnings.warn(UNSPLIT_HINT.format(count), stacklevel=3)
+    if scheme == "contiguous":
+        return contiguous(edges, n_blocks)
+    if n_blocks < operator.groups.size:
+        edges = operator.groups
+    owner = np.repeat(np.arange(edges.size - 1) % n_blocks, np.diff(edges))
+    return np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
+
+
+def contiguous(edges: Array, n_blocks: int) -> list[Array]:
+    """Cut the rows into runs, at some of the given edges."""
+    chosen = edges[np.arange(1, n_blocks) * (edges.size - 1) // n_blocks]
+    return np.split(np.arange(edges[-1]), chosen)
+
+
+def spectral_norm(
+    forward: Callable[[Array], Array],
+    adjoint: Callable[[Array], Array],
+    height: int,
+    rtol: float = 1e-6,
+    dtype: Any = np.float64,
+) -> float:
+    """Estimate a norm from above: the largest Lanczos value of A A^T plus its residual.
+
+    SciPy's `svds` spends at least 20 products on each operator, where a block needs about five.
+    """
+    vector = 1 + np.random.default_rng(0).standard_normal(height) / 2
+    vector /= norm(vector)
+    previous, beta = vector, 0.0
+    diagonal: list[float] = []
+    below: list[float] = []
+    for count in range(1, 201):
+        back = adjoint(vector.astype(dtype)).astype(dtype, copy=False)
+        image = forward(back) - beta * previous
+        diagonal.append(dot(image, vector))
+        image -= diagonal[-1] * vector
+        beta = norm(image)
+        values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))
+        residual = beta * abs(vectors[-1, -1])
+        if beta <= 1e-12 * values[-1] or (count >= 4 and residual <= 2 * rtol * values[-1]):
+            break
+        below.append(beta)
+        previous, vector = vector, image / beta
+    return math.sqrt(max(values[-1] + residual, 0.0))
+
+
+def operator_norm(operator: Operator, rtol: float = 1e-6, dtype: Any = np.float64) -> float:
+    return spectral_norm(operator.forward, operator.adjoint, operator.shape[0], rtol, dtype)

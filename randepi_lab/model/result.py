@@ -1,0 +1,111 @@
+"""What a solver returns."""
+
+import json
+import math
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+from ..support import archive, display
+from ..support.checks import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ConvergenceWarning(UserWarning):
+    """`solve` ended without a solution to the requested tolerance."""
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Result(display.Summary):
+    """The outcome of a run.
+
+    Attributes
+    ----------
+    u : array
+        The estimate, flat and in float64. `image` is the same in the regulariser's shape.
+    status : {"converged", "max_epochs", "infeasible", "stopped"}
+    message : str
+        Why the run ended.
+    epochs : int
+    objective, misfit, epsilon : float
+    gap : float or None
+        The relative duality gap, capped at 1. None if a term gives no conjugate.
+    violation : float
+        max(misfit / epsilon - 1, 0); for epsilon = 0, the residual's norm over the data's.
+    min_epsilon : float or None
+        After "infeasible", an epsilon that works: the misfit of `u`.
+    history : dict of arrays
+        "epoch", "objective" and "misfit" after each epoch. `solve` records the misfit of the
+        residuals that its steps last saw, and adds its latest estimate of the "gap".
+    """
+
+    u: Array
+    status: str
+    message: str
+    epochs: int
+    objective: float
+    misfit: float
+    epsilon: float
+    gap: float | None
+    violation: float
+    history: dict[str, Array]
+    _shape: tuple[int, ...]
+    _z: list[Array]
+    _w: Array
+    _tuning: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def image(self) -> Array:
+        return self.u.reshape(self._shape)
+
+    @property
+    def min_epsilon(self) -> float | None:
+        return self.misfit if self.status == "infeasible" else None
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the result, atomically, as a versioned .npz file under exactly this name."""
+        facts = {f.name: getattr(self, f.name) for f in fields(self)}
+        arrays = {"u": facts.pop("u"), "w": facts.pop("_w")}
+        arrays |= archive.prefixed("z", dict(enumerate(facts.pop("_z"))))
+        arrays |= archive.prefixed("history", facts.pop("history"))
+        archive.save(path, "result", arrays | {"facts": json.dumps(facts)})
+
+    @classmethod
+    def load(cls, path: archive.PathLike) -> "Result":
+        """Read what `save` wrote."""
+        arrays = archive.load(path, "result")
+        try:
+            facts, z = json.loads(str(arrays["facts"])), archive.section("z", arrays)
+            result = cls(
+                **facts | {"_shape": tuple(facts["_shape"])},
+                u=arrays["u"],
+                history=archive.section("history", arrays),
+                _z=[z[str(j)] for j in range(len(z))],
+                _w=arrays["w"],
+            )
+            if result.u.shape != (math.prod(result._shape),):
+                raise ValueError("u does not have the stored shape")
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} is a damaged result: {error}") from error
+        return result
+
+    def plot(self) -> "Figure":
+        """Draw the estimate and its convergence, and return the figure."""
+        title = f"{self.status} after {self.epochs} epochs"
+        return display.overview(self.image, title, self.history, self.epsilon)
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "status": f"{self.status}: {self.message}",
+            "epochs": str(self.epochs),
+            "objective": f"{self.objective:.5g}",
+            "misfit": f"{self.misfit:.4g} (epsilon {self.epsilon:.4g})",
+            "duality gap": "none" if self.gap is None else f"at most {_rounded_up(self.gap):g}",
+        }
+
+
+def _rounded_up(gap: float) -> float:
+    """Keep one digit. The second varies from one processor to another."""
+    unit = 10.0 ** math.floor(math.log10(gap)) if gap > 0 else 1.0
+    return math.ceil(gap / unit) * unit

@@ -1,0 +1,75 @@
+"""View angles: from a text file, and in degrees."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..support import checks
+from ..support.checks import Array
+from .tables import evenly_spaced, is_index, read_table
+
+#: Names under which files store angles.
+ANGLE_NAME = re.compile(r"angle|theta|θ|winkel|(?<![a-z])(ang|deg|degrees|rad|radians)(?![a-z])|°")
+_GOLDEN_RADIANS = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
+
+
+def unit_named_in(text: str) -> str | None:
+    """Return the one angular unit that a heading or an attribute names."""
+    patterns = {
+        "degrees": r"°|(?<![a-z])deg(rees?)?(?![a-z])",
+        "radians": r"(?<![a-z])rad(ians?)?(?![a-z])",
+    }
+    found = [unit for unit, pattern in patterns.items() if re.search(pattern, text.lower())]
+    return found[0] if len(found) == 1 else None
+
+
+def read_angle_table(path: Path, decimal: str | None) -> tuple[Array, str | None]:
+    """Return the angles in a text file, and their unit if the file names it."""
+    table = read_table(path, decimal)
+    if table.comma_in_doubt:
+        merged = read_table(path, ",")
+        index, second = table.values.T
+        ragged = np.isnan(second).any()
+        as_columns = is_index(index) and evenly_spaced(second)
+        as_decimals = ragged or evenly_spaced(merged.values[:, 0])
+        if as_columns == as_decimals:
+            raise ValueError(
+                "its commas may separate columns or mark decimals: pass decimal='.' or decimal=','"
+            )
+        table = merged if as_decimals else table
+
+    values, names = table.values, table.names
+    if len(values) == 1 or values.shape[1] == 1:
+        return values.ravel(), unit_named_in(table.remarks)
+    columns = [i for i, name in enumerate(names) if ANGLE_NAME.search(name)]
+    if len(columns) > 1:  # The same angles in both units.
+        columns = [i for i in columns if unit_named_in(names[i]) != "radians"]
+    if not columns and values.shape[1] == 2 and is_index(values[:, 0]):
+        columns = [1] if np.ptp(values[:, 1]) else []
+    if len(columns) != 1:
+        raise ValueError(
+            f"it has {values.shape[1]} columns of numbers: head exactly one of them 'angle', "
+            "or pass angles= as an array"
+        )
+    return values[:, columns[0]], unit_named_in(names[columns[0]]) or unit_named_in(table.remarks)
+
+
+def in_degrees(values: Array, unit: str | None, notes: list[str]) -> Array:
+    """Convert to degrees. An unknown unit is the one in which the arc suits tomography."""
+    angles = checks.real_array("angles", values).squeeze()
+    if angles.ndim != 1 or angles.size < 2 or not np.ptp(angles):
+        raise ValueError(f"angles must list at least two different angles, got {angles.shape}")
+    if unit is None:
+        span, step = np.ptp(angles), abs(np.median(np.diff(angles)))
+        if span >= 30 and np.abs(step - _GOLDEN_RADIANS).min() > 2e-4:
+            unit = "degrees"
+        elif 0.5 <= span <= 6.5 and (angles % 1).any():
+            unit = "radians"
+        else:
+            raise ValueError(
+                f"the angles span {span:.4g}, which could be degrees or radians: "
+                "pass angle_unit='degrees' or angle_unit='radians'"
+            )
+        notes.append(f"The angles span {span:.4g}, so they are taken as {unit}.")
+    return np.degrees(angles) if unit == "radians" else angles

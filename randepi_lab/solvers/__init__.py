@@ -1,1 +1,0 @@
-"""The two iterations, their step and stopping rules, and what they return."""

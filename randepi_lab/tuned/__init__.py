@@ -1,0 +1,1 @@
+"""`solve`: the fast implementation of the method that `paper` specifies."""

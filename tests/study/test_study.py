@@ -1,0 +1,158 @@
+"""Images, parameters, stored runs, the command and the explorer."""
+
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import papermill
+import pydicom.examples
+import pytest
+import tifffile
+from PIL import Image
+
+import randepi_lab as rl
+from randepi_lab.study import command, experiment
+from randepi_lab.study.explorer import EpigraphExplorer, Explorer
+from randepi_lab.study.images import load_image
+from randepi_lab.study.parameters import read_parameters
+
+from ..conftest import ROOT, check_figures
+
+PICTURE = np.random.default_rng(0).integers(0, 256, (12, 12), dtype=np.uint8)
+
+
+def test_the_head_slice():
+    head = rl.head_ct(128)
+    assert (head.shape, head.min(), head.max()) == ((128, 128), 0, 1)
+    assert (head.mean(), rl.TV(head.shape)(head)) == pytest.approx((0.204057, 702.988), rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.npy", lambda p: np.save(p, PICTURE[None] * 0.5)),
+        ("a.PNG", lambda p: Image.fromarray(PICTURE.astype(np.uint16) * 257).save(p)),
+        ("a.png", lambda p: Image.fromarray(PICTURE).convert("RGBA").save(p)),
+        ("a.png", lambda p: Image.fromarray(PICTURE).convert("P").save(p)),
+        ("a.tif", lambda p: tifffile.imwrite(p, PICTURE.astype(">f4"))),
+        ("a.tiff", lambda p: tifffile.imwrite(p, np.dstack([PICTURE] * 3))),
+    ],
+)
+def test_a_users_image_is_averaged_and_scaled(name, write, tmp_path):
+    write(tmp_path / name)
+    fine = PICTURE.repeat(5, 0).repeat(5, 1).reshape(5, 12, 5, 12).mean(axis=(1, 3))
+    assert load_image(tmp_path / name, 5) == pytest.approx(fine / fine.max())
+
+
+def test_an_oblong_image_is_padded_and_a_dicom_is_read(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((4, 8)) + np.arange(8))
+    assert list(load_image(tmp_path / "a.npy", 8).any(axis=1)) == [0, 0, 1, 1, 1, 1, 0, 0]
+    units = pydicom.examples.ct.pixel_array - 1024.0 + 1000
+    assert load_image(pydicom.examples.get_path("ct"), 128) == pytest.approx(units / units.max())
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"),
+    [(np.ones((3, 8, 8)), "one two-dim"), (np.ones((8, 8)), "blank"), (np.eye(8) * np.nan, "NaN")],
+)
+def test_an_unusable_image_is_named(array, cause, tmp_path):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(ValueError, match=cause):
+        load_image(tmp_path / "a.npy", 8)
+
+
+def test_parameters_may_arrive_as_text():
+    for blocks in ("[10,50]", "10, 50", "(10 50)", ["10", 50.0]):
+        assert read_parameters(blocks=blocks).blocks == [10, 50]
+    p = read_parameters(blocks=7, sigma="10/255", epochs="1e3", angles="0:90:4", center="None")
+    assert (p.blocks, p.sigma, p.epochs, p.center) == ([7], 10 / 255, 1000, None)
+    assert list(p.angles) == [0, 30, 60, 90]
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"sigma": "__import__('os')"},
+        {"sigma": "0,04"},
+        {"blocks": "[]"},
+        {"size": "1e9"},
+        {"epochs": 2.5},
+    ],
+)
+def test_bad_parameters_are_named(given):
+    with pytest.raises(ValueError, match=next(iter(given))):
+        read_parameters(**given)
+
+
+def test_a_misspelt_parameter_is_an_error(tmp_path):
+    notebook = ROOT / "notebooks" / "02_solver.ipynb"
+    with command._own_kernel(), pytest.raises(papermill.PapermillExecutionError) as error:
+        papermill.execute_notebook(
+            notebook, tmp_path / "out.ipynb", {"epoch": 3}, progress_bar=False
+        )
+    assert "did you mean 'epochs'" in error.value.evalue
+
+
+def test_a_stored_run_is_reused_only_for_the_same_parameters_and_code(tmp_path, monkeypatch):
+    def files(epochs=3, **changes):
+        options = {"size": 16, "views": 8, "output": tmp_path} | changes
+        experiment.Experiment(**options).run(rl.pdhg, epochs=epochs)
+        return {file: file.stat().st_mtime_ns for file in tmp_path.glob("data/pdhg*")}
+
+    first = files()
+    assert files() == first
+    next(iter(first)).write_text("damaged")
+    assert rl.Result.load(*files()).epochs == 3
+    assert len(files(epochs=4)) == 2 and len(files(sigma=0.1)) == 3
+    monkeypatch.setattr(experiment, "_CODE", "edited")
+    assert len(files()) == 4
+
+
+def test_the_command_ignores_other_kernels_and_keeps_edited_notebooks(tmp_path, monkeypatch):
+    other = tmp_path / "jupyter" / "kernels" / "python3"
+    other.mkdir(parents=True)
+    (other / "kernel.json").write_text(json.dumps({"argv": ["false"], "language": "python"}))
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
+    (tmp_path / "notebooks").mkdir()
+    (tmp_path / "notebooks" / "00_start.ipynb").write_text("mine")
+    options = "--size 24 --views 10 --epochs 5 --blocks 3 --image shepp-logan --output"
+    assert command.main(["figures", *options.split(), str(tmp_path)]) == 0
+    check_figures(tmp_path)
+    assert (tmp_path / "notebooks" / "00_start.ipynb").read_text() == "mine"
+    with (tmp_path / "figures" / "results.csv").open() as file:
+        methods = [row["method"] for row in csv.DictReader(file)]
+    assert methods == ["Deterministic", "Randomized, L = 3", "Optimal"]
+
+
+@pytest.mark.parametrize("option", [("--blocks", "99999"), ("--image", "nothing"), ("--size", "x")])
+def test_the_command_refuses_before_it_writes(option, tmp_path, capsys):
+    assert command.main(["figures", *option, "--output", str(tmp_path)]) == 2
+    assert option[0][2:] in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_the_explorer_redraws_and_explains():
+    panel = Explorer(size=32, epochs=200)
+    for control, value in (("views", 20), ("method", "Deterministic"), ("method", "solve")):
+        before = panel.picture.value
+        panel.controls[control].value = value
+        assert panel.picture.value != before
+    panel.controls["radius"].value = 0.1
+    assert "smallest workable" in panel.status
+    panel.controls["image"].value, panel.controls["file"].value = "a file", "<b>.png"
+    assert "Cannot run" in panel.status and "&lt;b&gt;.png" in panel.message.value
+
+
+def test_the_epigraph_panel_projects():
+    panel = EpigraphExplorer()
+    panel.controls["y"].value, panel.controls["zeta"].value = 3, 0  # 2 + 1 - 3 = 0 at beta = 1.
+    assert "(1.000, 1.000)" in panel.status
+
+
+def test_kernels_work_with_nowhere_to_cache():
+    script = (
+        "from numba.core import caching; caching.CacheImpl._locator_classes = []\n"
+        "import randepi_lab as rl; print(rl.projections.half_space([2, 2], 2))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[1. 1.]\n"
