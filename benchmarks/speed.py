@@ -10,6 +10,8 @@ import numpy as np
 
 import randepi_lab as rl
 from randepi_lab.model.blocks import partition_rows
+from randepi_lab.model.operators import as_operator
+from randepi_lab.model.result import dual_point
 from randepi_lab.study.experiment import Experiment
 from randepi_lab.study.fair import TARGET, Method, trace
 from randepi_lab.study.plots import Table
@@ -64,7 +66,7 @@ def paper() -> Table:
         ]
         * 3,
         "ODL `spdhg`, given the optimal λ": [
-            peers.odl_spdhg(phi, norm(best._w) / best.epsilon**0.5)
+            peers.odl_spdhg(phi, norm(dual_point(best).w) / best.epsilon**0.5)
         ],
         "`randomized`, L = 10": [partial(rl.randomized, n_blocks=10, **long)],
         "`randomized`, L = 50": [partial(rl.randomized, n_blocks=50, **long)],
@@ -83,8 +85,8 @@ def paper() -> Table:
 def projector() -> Table:
     phi = Experiment().phi
     matrix, u = phi.matrix(), rl.head_ct().ravel()
-    back, views = matrix.T.tocsr(), partition_rows(phi._operator, 1, "contiguous")
-    (single,) = phi._operator.split(views, np.float32)
+    back, views = matrix.T.tocsr(), partition_rows(as_operator("phi", phi), 1, "contiguous")
+    (single,) = as_operator("phi", phi).split(views, np.float32)
     pairs = {
         "SciPy CSR, float64": lambda: matrix.T @ (matrix @ u),
         "SciPy CSR with a stored transpose": lambda: back @ (matrix @ u),

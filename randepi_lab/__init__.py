@@ -1,15 +1,23 @@
-"""Constrained signal reconstruction by randomized epigraphical projection (Ono, 2019)."""
+"""Constrained signal reconstruction by randomized epigraphical projection (Ono, 2019).
+
+The paper's method is in `paper` and `projections`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from . import projections
-from .ct.geometry import FanBeam, ParallelBeam
-from .ct.reconstruct import reconstruct
 from .model.problem import Problem
 from .model.regularizers import L1, TV, Term
 from .model.result import ConvergenceWarning, Result
 from .paper import pdhg, randomized
-from .scans.scan import read_scan
-from .study.images import head_ct
 from .tuned.solve import solve
+
+if TYPE_CHECKING:
+    from .ct.geometry import FanBeam, ParallelBeam
+    from .ct.reconstruct import reconstruct
+    from .scans.scan import read_scan
+    from .study.images import head_ct
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,3 +37,22 @@ __all__ = [
     "reconstruct",
     "solve",
 ]
+
+# What only scans and notebooks need is imported from these modules on first use.
+_ON_FIRST_USE = {
+    "FanBeam": ".ct.geometry",
+    "ParallelBeam": ".ct.geometry",
+    "head_ct": ".study.images",
+    "read_scan": ".scans.scan",
+    "reconstruct": ".ct.reconstruct",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_ON_FIRST_USE[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_ON_FIRST_USE})

@@ -1,73 +1,122 @@
-"""The paper's two solvers, with the paper's step rules."""
+"""The paper's two solvers, line for line, in plain NumPy.
+
+Start at `algorithm_1`. The names are the paper's: a tilde, hat or bar over a symbol is a suffix,
+and indices count from zero. docs/method.md lists where the code departs from the print, and why.
+"""
 
 import math
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import islice
 
 import numpy as np
 
-from .model.blocks import operator_norm, partition_rows, spectral_norm
+from .model.blocks import operator_norm, partition_rows, stacked_norm
 from .model.certificate import Point
+from .model.form import StandardForm
 from .model.monitor import Callback, Monitor
-from .model.problem import Problem
+from .model.operators import Operator
+from .model.problem import Problem, standard_form
 from .model.result import Result
+from .projections import box, half_space
 from .support import checks
 from .support.checks import Array
-from .tuned.iteration import Iteration, Steps
 
+#: The paper's choice of gamma in Remark 1(c).
 GAMMA = 0.99
 DualStep = float | tuple[float, float] | None
+#: The estimate u, and the dual variables z and w, each as a list of its parts.
+Iterate = tuple[Array, list[Array], list[Array]]
 
 
-def pdhg(
-    problem: Problem,
-    epochs: int = 200,
-    *,
-    primal_step: float | None = None,
-    dual_step: DualStep = None,
-    callback: Callback | None = None,
-    progress: bool | None = None,
-) -> Result:
-    """Run the deterministic baseline, Chambolle and Pock's method, from zero.
+@dataclass(frozen=True)
+class Steps:
+    tau: float
+    rho_psi: float
+    rho_phi: float
 
-    Parameters
-    ----------
-    problem : Problem
-    epochs : int
-        One epoch is one iteration.
-    primal_step, dual_step : float, optional
-        Each defaults to 1 / |K|, where K stacks Psi and Phi. `dual_step` may be a pair, for the
-        regularisers and for the data.
-    callback : callable, optional
-        `callback(epoch, u)` is called after each epoch, and a true value stops the run.
-    progress : bool, optional
-        Whether to show a bar. By default it shows in a terminal or a notebook.
+
+def algorithm_1(
+    problem: StandardForm,
+    phi: Sequence[Operator],
+    v: Sequence[Array],
+    steps: Steps,
+    rng: np.random.Generator,
+    printed: bool = False,
+) -> Iterator[Iterate]:
+    """Yield the iterates of Algorithm 1 from zero, for blocks phi[l], v[l].
+
+    The numbers are the lines of the printed box. Lines 14 and 16 extrapolate
+    by J and L, as SPDHG does, or by 1 + J and 1 + L if `printed`.
     """
-    monitor = Monitor(problem, callback, progress)
-    epochs = checks.integer("epochs", epochs)
-    given = _given_steps(primal_step, dual_step)
-    default = 0.0 if all(given) else 1 / (_stacked_norm(problem) or 1.0)
-    tau, rho_psi, rho_phi = (step or default for step in given)
+    psi, R = [term.psi for term in problem.terms], problem.terms
+    project_onto_S = problem.fidelity.epigraph
+    tau, rho_psi, rho_phi = steps.tau, steps.rho_psi, steps.rho_phi
+    J, L, extra = len(R), len(phi), int(printed)
 
-    phi, terms = problem._operator, problem._terms
-    u, w = np.zeros(problem.shape[1]), np.zeros(problem.shape[0])
-    z = [np.zeros(term.forward(u).size) for term in terms]
-    u_bar, pull = u.copy(), u.copy()
-    residual = residual_bar = -problem._target
+    u, t = np.zeros((2, problem.shape[1]))
+    eps, zeta, xi = np.zeros((3, L))
+    z = [np.zeros_like(psi_j.forward(u)) for psi_j in psi]
+    w = [np.zeros_like(v_l) for v_l in v]
+    t_bar, xi_bar = t, xi  # initialize
 
-    def epoch() -> tuple[Array, Array]:
-        nonlocal u, w, u_bar, residual, residual_bar
-        for term, part in zip(terms, z, strict=True):
-            term.dual_step(part, u_bar, rho_psi, pull)
-        y = w / rho_phi + residual_bar
-        w = rho_phi * (y - problem._fidelity.ball(y, problem._radius))
-        new = (u - tau * (pull + phi.adjoint(w))).clip(problem._lower, problem._upper)
-        new_residual = problem._residual(new)
-        u, u_bar = new, 2 * new - u
-        residual, residual_bar = new_residual, 2 * new_residual - residual
-        return u, residual
+    while True:  # 1
+        u = box(u - tau * t_bar, *problem.bounds)  # 2
+        eps = half_space(eps - tau * xi_bar, problem.epsilon)  # 3
+        j, l = rng.integers([J, L])  # 4
 
-    return _run(monitor, "pdhg", epochs, epoch, lambda: (u, z, w))
+        z_tilde = z[j] + rho_psi * psi[j].forward(u)  # 5
+        z_new = z_tilde - rho_psi * R[j].prox(z_tilde / rho_psi, 1 / rho_psi)  # 6
+        z_hat = psi[j].adjoint(z_new - z[j])  # 7
+
+        w_tilde = w[l] + rho_phi * phi[l].forward(u)  # 8
+        zeta_tilde = zeta[l] + rho_phi * eps[l]  # 9
+        x, eta = project_onto_S(w_tilde / rho_phi, zeta_tilde / rho_phi, v[l])
+        w_new, zeta_new = w_tilde - rho_phi * x, zeta_tilde - rho_phi * eta  # 10
+        w_hat = phi[l].adjoint(w_new - w[l])  # 11
+        zeta_hat = (np.arange(L) == l) * (zeta_new - zeta[l])  # 12
+
+        t = t + z_hat + w_hat  # 13
+        t_bar = t + (extra + J) * z_hat + (extra + L) * w_hat  # 14
+        xi = xi + zeta_hat  # 15
+        xi_bar = xi + (extra + L) * zeta_hat  # 16
+
+        z[j], w[l], zeta[l] = z_new, w_new, zeta_new
+        yield u, z, w
+
+
+def remark_1_steps(problem: StandardForm, phi: Sequence[Operator]) -> Steps:
+    """Return the steps of Remark 1(c)."""
+    psi_norm = max(term.psi.norm for term in problem.terms) or 1.0
+    phi_norm = max(1.0, *map(operator_norm, phi))  # A block also acts on its budget, with norm 1.
+    J, L = len(problem.terms), len(phi)
+    return Steps(
+        tau=GAMMA / (max(J, L) * max(psi_norm, phi_norm)),
+        rho_psi=GAMMA / psi_norm,
+        rho_phi=GAMMA / phi_norm,
+    )
+
+
+def chambolle_pock(problem: StandardForm, steps: Steps) -> Iterator[Iterate]:
+    """Yield the iterates of the deterministic baseline from zero. Each applies all of phi."""
+    psi, R = [term.psi for term in problem.terms], problem.terms
+    phi, v, project_onto_ball = problem.operator, problem.target, problem.fidelity.ball
+    tau, rho_psi, rho_phi = steps.tau, steps.rho_psi, steps.rho_phi
+
+    u = u_bar = np.zeros(problem.shape[1])
+    z, w = [np.zeros_like(psi_j.forward(u)) for psi_j in psi], np.zeros_like(v)
+
+    while True:
+        for j in range(len(R)):
+            z_tilde = z[j] + rho_psi * psi[j].forward(u_bar)
+            z[j] = z_tilde - rho_psi * R[j].prox(z_tilde / rho_psi, 1 / rho_psi)
+        w_tilde = w + rho_phi * phi.forward(u_bar)
+        w = w_tilde - rho_phi * project_onto_ball(w_tilde / rho_phi, problem.radius, v)
+
+        t = sum(psi[j].adjoint(z[j]) for j in range(len(R))) + phi.adjoint(w)
+        u_new = box(u - tau * t, *problem.bounds)
+        u, u_bar = u_new, 2 * u_new - u
+        yield u, z, [w]
 
 
 def randomized(
@@ -103,72 +152,92 @@ def randomized(
     callback, progress
         As in `pdhg`.
     """
-    monitor = Monitor(problem, callback, progress)
-    epochs = checks.integer("epochs", epochs)
+    form = standard_form(problem)
+    monitor, epochs = Monitor(form, callback, progress), checks.integer("epochs", epochs)
     rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
-    tau, rho_psi, rho_phi = _given_steps(primal_step, dual_step)
-    rows = partition_rows(problem._operator, n_blocks, partition)
-    state = Iteration(problem, rows, scale=1.0, dtype=np.float64)
+    given = _given_steps(primal_step, dual_step)
 
-    n_terms, n_blocks = len(problem._terms), len(rows)
-    psi_norm = max(term.norm for term in problem._terms) or 1.0
-    phi_norm = max(1.0, *map(operator_norm, state.blocks))  # A block also acts on its budget.
-    tau = tau or GAMMA / (max(n_terms, n_blocks) * max(psi_norm, phi_norm))
-    steps = Steps(
-        primal=tau,
-        budget=tau,
-        terms=[rho_psi or GAMMA / psi_norm] * n_terms,
-        blocks=[rho_phi or GAMMA / phi_norm] * n_blocks,
-        extra_extrapolation=int(printed_extrapolation),
-    )
+    rows = partition_rows(form.operator, n_blocks, partition)
+    phi, v = form.operator.split(rows, np.float64), [form.target[block] for block in rows]
+    steps = replace(remark_1_steps(form, phi), **given)
+    iterates = algorithm_1(form, phi, v, steps, rng, bool(printed_extrapolation))
+    return _run("randomized", iterates, rows, epochs, monitor)
 
-    def epoch() -> tuple[Array, Array]:
-        draws = rng.integers([n_terms, n_blocks], size=(n_blocks, 2)).tolist()
-        state.run((((j,), k) for j, k in draws), steps)
-        return state.u, problem._residual(state.u)
 
-    return _run(monitor, "randomized", epochs, epoch, state.point)
+def pdhg(
+    problem: Problem,
+    epochs: int = 200,
+    *,
+    primal_step: float | None = None,
+    dual_step: DualStep = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run the deterministic baseline, Chambolle and Pock's method, from zero.
+
+    Parameters
+    ----------
+    problem : Problem
+    epochs : int
+        One epoch is one iteration.
+    primal_step, dual_step : float, optional
+        Each defaults to 1 / |K|, where K stacks Psi and Phi. `dual_step` may be a pair, for the
+        regularisers and for the data.
+    callback : callable, optional
+        `callback(epoch, u)` is called after each epoch, and a true value stops the run.
+    progress : bool, optional
+        Whether to show a bar. By default it shows in a terminal or a notebook.
+    """
+    form = standard_form(problem)
+    monitor, epochs = Monitor(form, callback, progress), checks.integer("epochs", epochs)
+    given = _given_steps(primal_step, dual_step)
+
+    if len(given) < len(fields(Steps)):
+        step = 1 / (stacked_norm(form.operator, [term.psi for term in form.terms]) or 1.0)
+        steps = replace(Steps(step, step, step), **given)
+    else:
+        steps = Steps(**given)
+    return _run("pdhg", chambolle_pock(form, steps), [np.arange(form.shape[0])], epochs, monitor)
 
 
 def _run(
-    monitor: Monitor,
-    name: str,
-    epochs: int,
-    epoch: Callable[[], tuple[Array, Array]],
-    point: Callable[[], tuple[Array, list[Array], Array]],
+    name: str, iterates: Iterator[Iterate], rows: Sequence[Array], epochs: int, monitor: Monitor
 ) -> Result:
+    """Take one step for each block in each epoch, and judge the last iterate."""
+    problem = monitor.problem
+    u, z, w = np.zeros(problem.shape[1]), problem.zero_z(), [np.zeros(problem.shape[0])]
     with monitor.watching(name, epochs):
         while monitor.epochs < epochs and not monitor.stop:
             with np.errstate(over="ignore", invalid="ignore"):
-                u, residual = epoch()
-                monitor.record(u, residual)
-            if not math.isfinite(monitor.history["misfit"][-1]):
+                try:
+                    u, z, w = next(islice(iterates, len(rows) - 1, None))
+                    monitor.record(u, problem.residual(u))
+                    diverged = not math.isfinite(monitor.history["misfit"][-1])
+                except checks.NotFinite:
+                    diverged = True
+            if diverged:
                 raise ValueError(
-                    f"{name} diverged in epoch {monitor.epochs}: primal_step or dual_step is too "
-                    "large, or a prox or the operator returned NaN"
+                    f"{name} diverged within {monitor.epochs + 1} epochs: primal_step or dual_step "
+                    "is too large, or a prox or the operator returned NaN"
                 )
             monitor.report(u.copy)
-    final = Point(monitor.problem, *point())
+    final = Point(problem, u, z, np.concatenate(w)[np.argsort(np.concatenate(rows))])
     status = "stopped" if monitor.stop else "max_epochs"
     return monitor.result(final, final.certify(0.0), status, monitor.stop or "ran all its epochs")
 
 
-def _given_steps(primal: float | None, dual: DualStep) -> list[float | None]:
+def _given_steps(primal: float | None, dual: DualStep) -> dict[str, float]:
+    """Check the steps that the user gave, and return them under their names in `Steps`."""
     pair = list(dual) if isinstance(dual, tuple | list) else [dual, dual]
     if len(pair) != 2:
         raise ValueError("dual_step must be a number or a pair, (regularisers, data)")
-    named = zip(("primal_step", "dual_step", "dual_step"), (primal, *pair), strict=True)
-    return [None if step is None else checks.number(name, step, above=0) for name, step in named]
-
-
-def _stacked_norm(problem: Problem) -> float:
-    def forward(u: Array) -> list[Array]:
-        return [problem._operator.forward(u), *(term.forward(u) for term in problem._terms)]
-
-    edges = np.cumsum([0, *map(len, forward(np.zeros(problem.shape[1])))])
-
-    def adjoint(y: Array) -> Array:
-        w, *z = (y[top:end] for top, end in pairwise(edges))
-        return np.asarray(problem._operator.adjoint(w) + problem._pull(z))
-
-    return spectral_norm(lambda u: np.concatenate(forward(u)), adjoint, edges[-1])
+    arguments = {
+        "tau": ("primal_step", primal),
+        "rho_psi": ("dual_step", pair[0]),
+        "rho_phi": ("dual_step", pair[1]),
+    }
+    return {
+        symbol: checks.number(name, step, above=0)
+        for symbol, (name, step) in arguments.items()
+        if step is not None
+    }

@@ -1,31 +1,74 @@
-"""Euclidean projections onto the sets that the method needs. None changes its input."""
+"""The projections that the paper needs, in plain NumPy. None changes its input.
 
-from collections.abc import Callable
+Numbers in brackets are the paper's equations.
+"""
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .support.checks import Array, number, real_array
 from .support.vectors import norm
-from .tuned import epigraphs, updates
 
 __all__ = ["ball", "box", "half_space", "l1_ball", "l1_epigraph", "squared_distance_epigraph"]
 
 
 def box(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """Project onto {x : lower <= x <= upper}."""
+    """Project onto {x : lower <= x <= upper}, as in Remark 2(a)."""
     return np.asarray(np.clip(y, lower, upper))
 
 
 def half_space(y: ArrayLike, total: float) -> Array:
-    """Project onto {x : sum(x) <= total}, the paper's set V."""
-    x = np.array(y, dtype=np.float64, order="C")
-    updates.half_space(x.reshape(-1), float(total))
+    """Project onto V = {x : sum(x) <= total}, as in Remark 2(b)."""
+    x = np.asarray(y, dtype=np.float64)
+    return np.asarray(x + min(total - x.sum(), 0.0) / x.size)
+
+
+def squared_distance_epigraph(
+    y: ArrayLike, zeta: float, center: ArrayLike = 0.0, *, scale: float = 1.0
+) -> tuple[Array, float]:
+    """Project (y, zeta) onto S = {(x, eta) : |x - center|^2 <= scale * eta}.
+
+    This is Proposition 1, which has scale 1. Scale 0 is the limit,
+    x = center and eta >= 0.
+    """
+    y, center = _vectors(y, center)
+    zeta, scale = number("zeta", zeta), number("scale", scale, least=0)
+    d = norm(y - center)
+    if d == 0 or scale == 0:
+        return center.copy(), max(zeta, 0.0)
+    if d * (d / scale) <= zeta:
+        return y.copy(), zeta  # (12)
+    beta = _cubic_root(d / scale, zeta / scale)  # (15)
+    alpha = scale * beta / d
+    return center + alpha * (y - center), max(scale * beta * beta, zeta)  # (11)
+
+
+def _cubic_root(d: float, zeta: float) -> float:
+    """Return the positive root of 2 x^3 + (1 - 2 zeta) x - d, for d > 0.
+
+    Cardano's formula (13) needs complex numbers for large zeta, and cancels for very negative
+    zeta. Newton's method does neither: the cubic is convex, so from an upper bound the iterates
+    fall to the root, and they stop falling when rounding is all that is left.
+    """
+    p, q = 0.5 - zeta, 0.5 * d  # The equation is x^3 + p x = q.
+    x = math.cbrt(q)
+    if p > 0:
+        x = min(x, q / p)
+    elif p < 0:
+        x = math.sqrt(-p) + min(x, -0.5 * q / p)
+    while x > 0:
+        slope = 3 * x * x + p
+        lower = x * (2 * x * x / slope) + q / slope
+        if not lower < x:
+            break
+        x = lower
     return x
 
 
 def ball(y: ArrayLike, radius: float, center: ArrayLike = 0.0) -> Array:
-    """Project onto {x : |x - center| <= radius}."""
+    """Project onto {x : |x - center| <= radius}, as the deterministic baseline does."""
     offset = np.subtract(y, center, dtype=np.float64)
     distance = norm(offset)
     if distance <= number("radius", radius, least=0):
@@ -36,23 +79,8 @@ def ball(y: ArrayLike, radius: float, center: ArrayLike = 0.0) -> Array:
 def l1_ball(y: ArrayLike, radius: float, center: ArrayLike = 0.0) -> Array:
     """Project onto {x : |x - center|_1 <= radius}."""
     offset = np.subtract(y, center, dtype=np.float64)
-    x, _ = epigraphs.soft_threshold(offset.ravel(), number("radius", radius, least=0), 0.0)
-    return np.asarray(x.reshape(offset.shape) + center)
-
-
-def squared_distance_epigraph(
-    y: ArrayLike, zeta: float, center: ArrayLike = 0.0, *, scale: float = 1.0
-) -> tuple[Array, float]:
-    """Project (y, zeta) onto {(x, eta) : |x - center|^2 <= scale * eta}.
-
-    Notes
-    -----
-    This is the paper's Proposition 1. For scale 1, a point outside the set at distance
-    d = |y - center| moves to distance beta and height beta^2, where beta is the positive
-    root of 2 beta^3 + (1 - 2 zeta) beta - d. Scale 0 is the limit, x = center and eta >= 0.
-    """
-    scale = number("scale", scale, least=0)
-    return _about(epigraphs.squared_distance, y, zeta, center, scale)
+    level = _threshold(offset, number("radius", radius, least=0), slope=0.0)
+    return np.asarray(np.add(offset - offset.clip(-level, level), center))
 
 
 def l1_epigraph(
@@ -60,24 +88,31 @@ def l1_epigraph(
 ) -> tuple[Array, float]:
     """Project (y, zeta) onto {(x, eta) : |x - center|_1 <= scale * eta}, for scale > 0.
 
-    Notes
-    -----
-    x is y soft-thresholded about the centre at some level, and eta = zeta + scale * level.
-    The level that puts (x, eta) on the boundary is found exactly, in finitely many steps.
+    x is y soft-thresholded about the centre, at the level that puts (x, eta) on the boundary.
     """
-    return _about(epigraphs.l1_distance, y, zeta, center, number("scale", scale, above=0))
+    y, center = _vectors(y, center)
+    zeta, scale = number("zeta", zeta), number("scale", scale, above=0)
+    offset = y - center
+    level = _threshold(offset, scale * zeta, slope=scale * scale)
+    if level == 0:
+        return y.copy(), zeta
+    return center + (offset - offset.clip(-level, level)), max(zeta + scale * level, 0.0)
 
 
-def _about(
-    project: Callable[[Array, float, float], tuple[Array, float]],
-    y: ArrayLike,
-    zeta: float,
-    center: ArrayLike,
-    scale: float,
-) -> tuple[Array, float]:
-    """Apply a projection that is centred at zero about `center`."""
-    offset = real_array("y", y) - real_array("center", center)
-    x, eta = project(offset.ravel(), number("zeta", zeta), scale)
-    if (x == offset.ravel()).all():
-        return np.broadcast_to(y, offset.shape).astype(np.float64), eta
-    return np.asarray(x.reshape(offset.shape) + center), eta
+def _threshold(y: Array, total: float, slope: float) -> float:
+    """Return the least level >= 0 at which sum(max(|y| - level, 0)) <= total + slope * level.
+
+    The excess is convex and piecewise linear in the level, so Newton's method from zero rises
+    to the exact root in a few passes.
+    """
+    level, above = 0.0, np.abs(y).ravel()
+    while (above := above[above > level]).size or slope:
+        higher = (float(above.sum()) - total) / (above.size + slope)
+        if not level < higher < math.inf:
+            break
+        level = higher
+    return level
+
+
+def _vectors(y: ArrayLike, center: ArrayLike) -> tuple[Array, ...]:
+    return np.broadcast_arrays(real_array("y", y), real_array("center", center))

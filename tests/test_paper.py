@@ -5,6 +5,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import randepi_lab as rl
+from randepi_lab.model.result import dual_point
 from randepi_lab.study.experiment import psnr
 
 from .conftest import relative, repose
@@ -113,7 +114,7 @@ def test_the_step_rule_allows_for_the_budget():
     tiny = repose(case.problem, phi=phi, data=data, epsilon=1e-8, regularizer=rl.TV((4, 6)))
     printed = 0.99 / max(np.linalg.norm(block, 2) for block in np.split(phi, 3))
     ours, theirs = (rl.randomized(tiny, 3, 40, dual_step=s) for s in (None, (0.5, printed)))
-    assert np.abs(theirs._w).max() > 1e3 * np.abs(ours._w).max()
+    assert np.abs(dual_point(theirs).w).max() > 1e3 * np.abs(dual_point(ours).w).max()
 
 
 def test_a_step_touches_one_block():
@@ -154,6 +155,13 @@ def test_a_stopped_run_returns_what_it_has(solver, stop, small):
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert (result.status, result.epochs, len(result.history["objective"])) == ("stopped", 3, 3)
     assert (result.u == seen[-1]).all() and (seen[0] != seen[-1]).any()
+
+
+@pytest.mark.parametrize("solver", [rl.pdhg, rl.randomized])
+def test_steps_that_are_too_long_are_named(solver):
+    problem = make_case(0, bounds=(-np.inf, np.inf)).problem
+    with pytest.raises(ValueError, match=r"diverged.*primal_step"):
+        solver(problem, epochs=5000, primal_step=10, dual_step=10)
 
 
 def test_the_progress_bar_can_be_asked_for(small, capsys):

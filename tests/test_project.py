@@ -1,6 +1,5 @@
 """The project's files agree with each other."""
 
-import ast
 import re
 import tomllib
 
@@ -15,11 +14,6 @@ from .conftest import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# A module may import only from its own entry or from earlier ones.
-LAYERS = [
-    *("checks", "archive", "display", "kernels", "projections", "operators", "blocks"),
-    *("regularizers", "fidelity", "problem", "certificate", "solvers", "ct", "study"),
-]
 
 
 def test_environment_yml_is_in_step():
@@ -36,17 +30,6 @@ def test_every_dependency_is_pinned_within_its_range():
         assert versions and all(version in wanted.specifier for version in versions), wanted
 
 
-def test_imports_run_one_way():
-    package = ROOT / "randepi_lab"
-    for file in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        parts = file.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                for name in {name.split(".")[0] for name in names} - {"__version__"}:
-                    assert LAYERS.index(name) <= LAYERS.index(parts[0]), (file, name)
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_references_hold(page, tmp_path, monkeypatch):
     text, names = page.read_text(encoding="utf-8"), {}
@@ -56,7 +39,7 @@ def test_snippets_run_and_references_hold(page, tmp_path, monkeypatch):
         exec(snippet, names)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
-    tests = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "tests").glob("*.py"))
+    tests = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "tests").rglob("*.py"))
     for name in re.findall(r"`(test_\w+)`", text):
         assert f"def {name}(" in tests, name
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ..model.operators import Operator, Sparse
+from ..model.operators import Native, Operator, Sparse
 from ..support import checks
 from ..support.checks import Array
 from ..support.vectors import aligned
@@ -98,7 +98,7 @@ class _Views(Operator):
         return np.arange(0, self.shape[0] + 1, self.beam.bins)
 
 
-class _Beam(LinearOperator):  # type: ignore[misc]
+class _Beam(LinearOperator, Native):  # type: ignore[misc]
     """What the two geometries share. Rows run view by view, and pixels row by row."""
 
     _fill: Callable[..., None]
@@ -123,8 +123,7 @@ class _Beam(LinearOperator):  # type: ignore[misc]
         self.sinogram_shape = (self.angles.size, self.bins)
         super().__init__(np.float64, (self.angles.size * self.bins, self.size**2))
 
-    @property
-    def _operator(self) -> _Views:
+    def _as_operator(self) -> _Views:
         """All views in float64. They are stored only if that takes a small part of the budget."""
         if "_table" not in vars(self):
             self._table = _Footprints(self, np.float64)
@@ -136,16 +135,16 @@ class _Beam(LinearOperator):  # type: ignore[misc]
 
     def _matvec(self, u: Array) -> Array:
         checks.real_dtype("the image", u.dtype)
-        return self._operator.forward(np.ravel(u))
+        return self._as_operator().forward(np.ravel(u))
 
     def _rmatvec(self, y: Array) -> Array:
         checks.real_dtype("the sinogram", y.dtype)
-        return self._operator.adjoint(np.ravel(y))
+        return self._as_operator().adjoint(np.ravel(y))
 
     def matrix(self) -> scipy.sparse.csr_array:
         """Return the operator as a new float64 CSR matrix."""
-        checks.check_fits(24.0 * self._layers * self._operator.work, "the CSR matrix")
-        table, parts = self._operator.table, []
+        checks.check_fits(24.0 * self._layers * self._as_operator().work, "the CSR matrix")
+        table, parts = self._as_operator().table, []
         for view in range(self.angles.size):
             entries = view_entries(*table.get(view, keep=False), self.bins)
             parts.append(scipy.sparse.csc_array(entries, (self.bins, self.shape[1])).tocsr())

@@ -12,7 +12,7 @@ import numpy as np
 from ..model.blocks import operator_norm, partition_rows
 from ..model.monitor import INTERRUPTED
 from ..model.operators import Operator
-from ..model.problem import Problem
+from ..model.problem import Problem, standard_form
 from ..model.result import Result
 from ..support.checks import Array
 from ..support.vectors import norm
@@ -58,8 +58,8 @@ class RadiusSearch:
 
     def lowest(self, effort: int = 1) -> float:
         """Return a sigma that is feasible on all views, and on all but the held-out ones."""
-        problem = self.pose(1.0, self.valid)
-        residual = closest_fit(problem._operator, problem._target, effort * self.effort)
+        problem = standard_form(self.pose(1.0, self.valid))
+        residual = closest_fit(problem.operator, problem.target, effort * self.effort)
         parts = (self.valid, self.fitted)
         return HEADROOM * max(_rms(residual[part.ravel()]) for part in parts)
 

@@ -6,7 +6,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..scans.scan import Scan
+from ..scans.scan import Scan, input_files
 from ..support import checks
 from ..support.archive import PathLike
 from .geometry import MAX_SIZE
@@ -79,7 +79,7 @@ def reconstruct(  # type: ignore[misc]
         max_epochs=checks.integer("max_epochs", max_epochs),
         seed=checks.integer("seed", seed, 0),
     )
-    path = None if output is None else check_path(output, scan._files())
+    path = None if output is None else check_path(output, input_files(scan))
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..model.problem import Problem
 from ..model.regularizers import TV
 from ..model.result import Result
-from ..scans.scan import Scan
+from ..scans.scan import Scan, input_files
 from ..support import display
 from ..support.archive import PathLike
 from ..support.checks import Array
@@ -59,7 +59,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class _Geometry:
+class Geometry:
     """A projector's parameters, in binned units."""
 
     size: int
@@ -112,7 +112,7 @@ class Slice(display.Summary):
     sinogram: Array
     notes: tuple[str, ...]
     result: Result
-    _geometry: _Geometry
+    _geometry: Geometry
     _settings: dict[str, Any]
     _inputs: tuple[Path, ...]
 
@@ -124,17 +124,13 @@ class Slice(display.Summary):
     def save(self, path: PathLike) -> None:
         """Write the image as float32 TIFF or HDF5, and its settings beside it as JSON."""
         target = output.check_path(path, self._inputs)
-        output.write(target, [self.image], self.image.shape, self._settings, [self._record()])
+        output.write(target, [self.image], self.image.shape, self._settings, [record_of(self)])
 
     def plot(self) -> "Figure":
         """Draw the image and the solver's convergence, and return the figure."""
         return display.overview(
             self.image, f"Row {self.row}", self.result.history, self.result.epsilon
         )
-
-    def _record(self) -> dict[str, Any]:
-        facts = {name: getattr(self, name) for name in ("row", "center", "sigma", "status")}
-        return facts | {"epochs": self.result.epochs, "gap": self.result.gap, "notes": self.notes}
 
     def _facts(self) -> dict[str, str]:
         return {
@@ -144,6 +140,16 @@ class Slice(display.Summary):
             "status": f"{self.status} after {self.result.epochs} epochs",
             "notes": " ".join(self.notes),
         }
+
+
+def record_of(done: Slice) -> dict[str, Any]:
+    """Return what the JSON beside an output says of a slice."""
+    facts = {name: getattr(done, name) for name in ("row", "center", "sigma", "status")}
+    return facts | {"epochs": done.result.epochs, "gap": done.result.gap, "notes": done.notes}
+
+
+def geometry_of(done: Slice) -> Geometry:
+    return done._geometry
 
 
 def reconstruct_row(scan: Scan, row: int, settings: Settings, progress: bool | None) -> Slice:
@@ -193,13 +199,13 @@ def reconstruct_row(scan: Scan, row: int, settings: Settings, progress: bool | N
         result=result,
         _geometry=geometry,
         _settings=settings.describe(scan),
-        _inputs=scan._files(),
+        _inputs=input_files(scan),
     )
 
 
 def _locate(
     scan: Scan, sinogram: Array, settings: Settings, notes: list[str]
-) -> tuple[float, _Geometry]:
+) -> tuple[float, Geometry]:
     """Find the axis from all views at full resolution, and size the grid to the object."""
     binning = settings.binning
     source = (
@@ -225,7 +231,7 @@ def _locate(
     if source:
         source /= binning
         size = min(size, max(bins, int(1.2 * source)))
-    return center, _Geometry(size, bins, (center - (binning - 1) / 2) / binning, source, sense)
+    return center, Geometry(size, bins, (center - (binning - 1) / 2) / binning, source, sense)
 
 
 def _binned(sinogram: Array, factor: int) -> Array:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..model.monitor import progress_bar
-from ..scans.scan import Scan
+from ..scans.scan import Scan, input_files
 from ..support import archive
 from ..support.checks import Array, check_fits
 from ..support.display import Summary
+from ..support.progress import progress_bar
 from . import output
-from .slices import Settings, reconstruct_row
+from .slices import Settings, reconstruct_row, record_of
 
 Record = dict[str, Any]
 
@@ -104,7 +104,7 @@ def _work(scan: Scan, row: int, settings: Settings) -> tuple[Record, Array]:
     done = reconstruct_row(scan, row, settings, progress=False)
     if done.status == "stopped":
         raise KeyboardInterrupt
-    return done._record(), done.image.astype(np.float32)
+    return record_of(done), done.image.astype(np.float32)
 
 
 def _finished(
@@ -144,7 +144,7 @@ def _outcomes(
 
 def _fingerprint(scan: Scan) -> str:
     """Identify the readings by the files' sizes and times, and how they are read by one row."""
-    files = [(file.stat().st_size, file.stat().st_mtime_ns) for file in scan._files()]
+    files = [(file.stat().st_size, file.stat().st_mtime_ns) for file in input_files(scan)]
     middle = np.nan_to_num(scan.sinogram(scan.shape[1] // 2)).astype(np.float32)
     return _digest([files, hashlib.sha256(middle.tobytes()).hexdigest()])
 

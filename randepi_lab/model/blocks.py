@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,6 +16,11 @@ UNSPLIT_HINT = (
     "phi cannot be split by rows, so it is solved in {}. To randomize, pass phi as a list of "
     "row blocks, [phi_1, ..., phi_L], or as an array or a sparse matrix."
 )
+
+
+class LinearMap(Protocol):
+    def forward(self, u: Array) -> Array: ...
+    def adjoint(self, y: Array, /) -> Array: ...
 
 
 def partition_rows(operator: Operator, n_blocks: int, scheme: str) -> list[Array]:
@@ -78,3 +83,18 @@ def spectral_norm(
 
 def operator_norm(operator: Operator, rtol: float = 1e-6, dtype: Any = np.float64) -> float:
     return spectral_norm(operator.forward, operator.adjoint, operator.shape[0], rtol, dtype)
+
+
+def stacked_norm(operator: Operator, others: Sequence[LinearMap]) -> float:
+    """Return the norm of an operator with other maps of the same unknowns below it."""
+    maps: list[LinearMap] = [operator, *others]
+    ends = np.cumsum([part.forward(np.zeros(operator.shape[1])).size for part in maps])
+
+    def forward(u: Array) -> Array:
+        return np.concatenate([part.forward(u) for part in maps])
+
+    def adjoint(y: Array) -> Array:
+        pieces = zip(maps, np.split(y, ends[:-1]), strict=True)
+        return np.asarray(sum(part.adjoint(piece) for part, piece in pieces))
+
+    return spectral_norm(forward, adjoint, ends[-1])

@@ -17,9 +17,9 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ..support.checks import Array
 from ..support.vectors import dot, norm
-from .operators import Operator
-from .problem import Problem
-from .regularizers import _Term
+from .blocks import LinearMap
+from .form import StandardForm
+from .terms import Penalty
 
 #: What a repair leaves over is charged as if infinite bounds were this many times max |u|.
 REACH = 1e4
@@ -42,10 +42,6 @@ class Certificate:
         return float(np.max([self.violation, self.optimality]))
 
 
-def has_gap(problem: Problem) -> bool:
-    return all(term.has_conjugate for term in problem._terms)
-
-
 class Point:
     """A float64 primal-dual point, with its residual Phi u - v and its Phi^T w.
 
@@ -54,24 +50,26 @@ class Point:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: StandardForm,
         u: Array,
         z: Sequence[Array],
         w: Array,
         products: tuple[Array, Array] | None = None,
     ) -> None:
         self.problem, self.u, self.z, self.w = problem, u, z, w
-        self.residual, self.back = products or (problem._residual(u), problem._operator.adjoint(w))
-        self.t = self.back + problem._pull(z)
+        self.residual, self.back = products or (problem.residual(u), problem.operator.adjoint(w))
+        self.t = self.back + problem.psi_adjoint(z)
         self.objective = problem.objective(u)
         signs = np.random.default_rng(0).integers(2, size=u.size) * 2 - 1
         noise = abs(problem.objective(signs * u))
         self.size = max(abs(self.objective), NEGLIGIBLE * noise if noise < math.inf else 0)
-        self.unbounded = np.broadcast_to(np.isinf(problem._upper - problem._lower), u.shape)
+        self.unbounded = np.broadcast_to(
+            np.isinf(problem.bounds.upper - problem.bounds.lower), u.shape
+        )
         #: The size of an image's entries, also where u is still zero.
         self.extent = float(np.abs(u).max())
         if not self.extent and self.back.any():
-            self.extent = norm(problem._target) * norm(w) / norm(self.back)
+            self.extent = norm(problem.target) * norm(w) / norm(self.back)
 
     def estimate(self) -> Certificate:
         """Judge the point cheaply. This is a proof only if all bounds are finite."""
@@ -83,16 +81,16 @@ class Point:
         if not self.unbounded.any():
             return hope
         bound = floor = -math.inf
-        if has_gap(problem):
+        if problem.has_gap:
             w = self._shifted(self.t)
             bound = self._lower_bound(self.z, w, self.t - self.back + self._back(w), REACH)
             error = self._judge(bound, 0).error
             # Solving costs about a hundred products. On a large problem, a few more epochs are
             # the cheaper way to close what is only a small shortfall.
-            cheap = problem._operator.work < 1e6 and hope.error <= 0.1
+            cheap = problem.operator.work < 1e6 and hope.error <= 0.1
             if error > tol and (cheap or (hope.error <= tol and error >= min(30 * tol, 1))):
-                z, w = self._solved(self.t, problem._terms)
-                t = problem._pull(z) + self._back(w)
+                z, w = self._solved(self.t, problem.terms)
+                t = problem.psi_adjoint(z) + self._back(w)
                 bound = max(bound, self._lower_bound(z, w, t, REACH))
         if hope.misfit_floor > problem.epsilon:
             floor = self._floor(self._shifted(self.back), REACH)
@@ -101,16 +99,16 @@ class Point:
         return self._judge(bound, max(floor, 0.0))
 
     def _judge(self, bound: float, floor: float) -> Certificate:
-        problem, fidelity = self.problem, self.problem._fidelity
-        length, misfit = fidelity.norm(self.residual), problem._misfit_of(self.residual)
+        problem, fidelity = self.problem, self.problem.fidelity
+        length, misfit = fidelity.norm(self.residual), problem.misfit(self.residual)
         if problem.epsilon:
             violation = max(misfit / problem.epsilon - 1, 0.0)
         else:
-            violation = _ratio(length, fidelity.norm(problem._target))
-        if not has_gap(problem):
+            violation = _ratio(length, fidelity.norm(problem.target))
+        if not problem.has_gap:
             return Certificate(self.objective, misfit, violation, self._residuals(), floor)
         # A point just outside the constraint can lie below the optimum, by about this much.
-        owed = fidelity.dual_norm(self.w) * max(length - problem._radius, 0.0)
+        owed = fidelity.dual_norm(self.w) * max(length - problem.radius, 0.0)
         if problem.epsilon and violation > 1e-12 and not self.w.any():
             owed = math.inf
         gap = max(self.objective + owed, bound) - min(self.objective, bound)
@@ -118,24 +116,24 @@ class Point:
         return Certificate(self.objective, misfit, violation, min(gap, 1.0), floor)
 
     def _back(self, w: Array) -> Array:
-        return self.back if w is self.w else self.problem._operator.adjoint(w)
+        return self.back if w is self.w else self.problem.operator.adjoint(w)
 
     def _support(self, w: Array, t: Array, reach: float) -> float:
         """Return min over the box of <t, u> - <w, v>, less what rounding could add to it."""
         far = reach * self.extent
-        corner = np.where(t > 0, self.problem._lower, self.problem._upper)
+        corner = np.where(t > 0, self.problem.bounds.lower, self.problem.bounds.upper)
         corner = np.where(np.isinf(corner), np.copysign(far, corner), corner)
-        rounding = 1e-15 * dot(np.abs(w), np.abs(self.problem._target))
-        return dot(t, corner) - dot(w, self.problem._target) - rounding
+        rounding = 1e-15 * dot(np.abs(w), np.abs(self.problem.target))
+        return dot(t, corner) - dot(w, self.problem.target) - rounding
 
     def _lower_bound(self, z: Sequence[Array], w: Array, t: Array, reach: float) -> float:
         problem = self.problem
-        if not has_gap(problem):
+        if not problem.has_gap:
             return -math.inf
-        linear = self._support(w, t, reach) - problem._radius * problem._fidelity.dual_norm(w)
+        linear = self._support(w, t, reach) - problem.radius * problem.fidelity.dual_norm(w)
 
         def value(factor: float) -> float:
-            pairs = zip(problem._terms, z, strict=True)
+            pairs = zip(problem.terms, z, strict=True)
             return factor * linear - sum(term.conjugate(factor * part) for term, part in pairs)
 
         best = value(1.0)
@@ -151,20 +149,20 @@ class Point:
         return max(best, value(0.0))
 
     def _floor(self, w: Array, reach: float) -> float:
-        fidelity = self.problem._fidelity
+        fidelity = self.problem.fidelity
         support = max(self._support(w, self._back(w), reach), 0.0)
         return _ratio(support, fidelity.dual_norm(w)) ** fidelity.power
 
     def _shifted(self, t: Array) -> Array:
         """Add enough of Phi 1 to w to make t >= 0, which suits Phi >= 0 with u >= 0."""
-        if np.isinf(self.problem._lower).any():
+        if np.isinf(self.problem.bounds.lower).any():
             return self.w
-        ones = self.problem._operator.forward(np.ones(t.size))
+        ones = self.problem.operator.forward(np.ones(t.size))
         gain = self._back(ones)
         usable = self.unbounded & (gain > 0)
         return np.asarray(self.w + (-t[usable] / gain[usable]).max(initial=0.0) * ones)
 
-    def _solved(self, t: Array, terms: Sequence[_Term]) -> tuple[list[Array], Array]:
+    def _solved(self, t: Array, terms: Sequence[Penalty]) -> tuple[list[Array], Array]:
         """Make the least change to w, and to these terms' z, that cancels the unbounded t."""
         wrong = np.where(self._held(t) | ~self.unbounded, 0, t)
         # Entries that press firmly on a finite bound may change freely.
@@ -173,7 +171,7 @@ class Point:
             return list(self.z), self.w
         # Each map is scaled to about norm 1: noise brings out a derivative's, ones a projector's.
         probes = np.random.default_rng(0).standard_normal(t.size), np.ones(t.size)
-        maps: list[_Term | Operator] = [*terms, self.problem._operator]
+        maps: list[LinearMap] = [*(term.psi for term in terms), self.problem.operator]
         images = [max(map(part.forward, probes), key=norm) for part in maps]
         scales = [math.sqrt(t.size) / norm(image) if image.any() else 0.0 for image in images]
         ends = np.cumsum([image.size for image in images])
@@ -199,20 +197,22 @@ class Point:
 
     def _held(self, t: Array) -> Array:
         """Say where a bound stops u from moving along -t."""
-        return np.where(t > 0, self.u <= self.problem._lower, self.u >= self.problem._upper)
+        return np.where(
+            t > 0, self.u <= self.problem.bounds.lower, self.u >= self.problem.bounds.upper
+        )
 
     def _residuals(self) -> float:
         """Return the largest relative defect in the optimality conditions."""
         problem = self.problem
-        pull = sum(norm(term.adjoint(z)) for term, z in zip(problem._terms, self.z, strict=True))
+        pull = sum(norm(term.psi.adjoint(z)) for term, z in zip(problem.terms, self.z, strict=True))
         # At an optimum of zero every force vanishes, so they are measured against a floor.
         force = max(pull, norm(self.back), _ratio(self.size, norm(self.u)))
         defects = [_ratio(norm(np.where(self._held(self.t), 0, self.t)), force)]
-        slack = problem._radius * problem._fidelity.dual_norm(self.w) - dot(self.w, self.residual)
+        slack = problem.radius * problem.fidelity.dual_norm(self.w) - dot(self.w, self.residual)
         defects.append(_ratio(abs(slack), self.size or force * norm(self.u)))
-        for term, z in zip(problem._terms, self.z, strict=True):
-            y = term.forward(self.u)
-            length = max(norm(y), 1e-3 * term.norm * norm(self.u))
+        for term, z in zip(problem.terms, self.z, strict=True):
+            y = term.psi.forward(self.u)
+            length = max(norm(y), 1e-3 * term.psi.norm * norm(self.u))
             if length:
                 step = (norm(z) or force or 1.0) / length
                 defects.append(norm(term.dual_prox(z + step * y, step) - z) / (step * length))

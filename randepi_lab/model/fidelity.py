@@ -17,6 +17,7 @@ class SquaredL2:
     noise_misfit = 1.0
     norm = dual_norm = staticmethod(norm)
     ball = staticmethod(projections.ball)
+    epigraph = staticmethod(projections.squared_distance_epigraph)
 
     @staticmethod
     def natural_scale(epsilon: float, rows: int, n_blocks: int) -> float:
@@ -40,6 +41,7 @@ class AbsoluteL1:
     name, power = "l1", 1
     noise_misfit = math.sqrt(2 / math.pi)
     ball = staticmethod(projections.l1_ball)
+    epigraph = staticmethod(projections.l1_epigraph)
 
     @staticmethod
     def norm(r: Array) -> float:

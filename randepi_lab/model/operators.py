@@ -50,6 +50,13 @@ class Operator(ABC):
         return self.cuts
 
 
+class Native(ABC):
+    """A public object of this package that has an `Operator` of its own, and needs no checks."""
+
+    @abstractmethod
+    def _as_operator(self) -> Operator: ...
+
+
 class Dense(Operator):
     """Some rows of an array, in memory or mapped. The array is never copied whole."""
 
@@ -206,8 +213,8 @@ class Weighted(Operator):
 
 def as_operator(name: str, value: Any) -> Operator:
     """Wrap a user's operator, and check that it is real, finite and has the right adjoint."""
-    if isinstance(getattr(value, "_operator", None), Operator):
-        return value._operator  # type: ignore[no-any-return]
+    if isinstance(value, Native):
+        return value._as_operator()
     if type(value).__name__ == "_ScaledLinearOperator":  # SciPy's `factor * operator`.
         inner, factor = as_operator(name, value.args[0]), checks.real_array(name, value.args[1])
         return Weighted(inner, np.full(inner.shape[0], factor))

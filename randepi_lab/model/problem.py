@@ -1,6 +1,8 @@
 """The constrained reconstruction problem, equation (5) of the paper."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,9 @@ from ..support import checks
 from ..support.checks import Array
 from ..support.display import Summary
 from .fidelity import FIDELITIES
+from .form import Bounds, StandardForm
 from .operators import Weighted, as_operator
-from .regularizers import Regularizer
+from .regularizers import Regularizer, terms_of
 
 
 class Problem(Summary):
@@ -51,57 +54,59 @@ class Problem(Summary):
         fidelity: str = "l2",
         weights: ArrayLike | None = None,
     ) -> None:
-        self._fidelity = FIDELITIES[checks.choice("fidelity", fidelity, FIDELITIES)]
-        self._operator = as_operator("phi", phi)
-        self.phi, self.shape = phi, self._operator.shape
-        self.data = self._target = self._per_measurement("data", data, finite=weights is None)
+        kind = FIDELITIES[checks.choice("fidelity", fidelity, FIDELITIES)]
+        operator = as_operator("phi", phi)
+        self.phi, self.shape = phi, operator.shape
+        self.data = target = self._per_measurement("data", data, finite=weights is None)
+        self.data.flags.writeable = False
         self._measured = self.shape[0]
         if weights is not None:
-            self._apply_weights(self._per_measurement("weights", weights, finite=True))
-        self.data.flags.writeable = False
+            factors = self._per_measurement("weights", weights, finite=True)
+            if (factors < 0).any() or not factors.any():
+                raise ValueError("weights must be non-negative and not all zero")
+            target = factors * checks.real_array("data", np.where(factors > 0, self.data, 0))
+            operator, self._measured = Weighted(operator, factors), int(np.count_nonzero(factors))
 
         if (epsilon is None) == (sigma is None):
             raise ValueError("give exactly one of epsilon and sigma")
         if sigma is not None:
-            level = checks.number("sigma", sigma, least=0) ** self._fidelity.power
-            epsilon = self._measured * self._fidelity.noise_misfit * level
-        self.epsilon = checks.number("epsilon", epsilon, least=0)
+            level = checks.number("sigma", sigma, least=0) ** kind.power
+            epsilon = self._measured * kind.noise_misfit * level
 
-        parts: Any = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
-        if not parts or not all(isinstance(part, Regularizer) for part in parts):
-            raise ValueError("regularizer must be a TV, an L1, a Term, or a list of them")
-        self._terms = [term for part in parts for term in part._terms]
-        for term in self._terms:
-            if term.size not in (None, self.shape[1]):
+        terms = terms_of(regularizer)
+        for term in terms:
+            if term.psi.size not in (None, self.shape[1]):
                 raise ValueError(
-                    f"regularizer ({term.name}) acts on {term.size} unknowns, "
+                    f"regularizer ({term.name}) acts on {term.psi.size} unknowns, "
                     f"but phi has {self.shape[1]} columns"
                 )
-        shapes = [term.shape for term in self._terms if term.shape]
-        self._image_shape = shapes[0] if shapes else getattr(phi, "image_shape", self.shape[1:])
-        self._lower, self._upper = self._read_bounds(bounds)
+        shapes = [term.psi.shape for term in terms if term.psi.shape]
+        image_shape = tuple(shapes[0] if shapes else getattr(phi, "image_shape", self.shape[1:]))
+        self._form = StandardForm(
+            operator=operator,
+            target=target,
+            terms=terms,
+            bounds=_read_bounds(bounds, image_shape),
+            fidelity=kind,
+            epsilon=checks.number("epsilon", epsilon, least=0),
+            image_shape=image_shape,
+        )
+
+    @property
+    def epsilon(self) -> float:
+        return self._form.epsilon
+
+    @epsilon.setter
+    def epsilon(self, value: float) -> None:
+        self._form = replace(self._form, epsilon=checks.number("epsilon", value, least=0))
 
     def objective(self, u: ArrayLike) -> float:
         """Return the regulariser's value at u."""
-        return Regularizer(self._terms)(self._unknowns(u))
+        return self._form.objective(self._unknowns(u))
 
     def misfit(self, u: ArrayLike) -> float:
         """Return the quantity that `epsilon` bounds."""
-        return self._misfit_of(self._residual(self._unknowns(u)))
-
-    @property
-    def _radius(self) -> float:
-        return float(self.epsilon ** (1 / self._fidelity.power))
-
-    def _residual(self, u: Array) -> Array:
-        return np.asarray(self._operator.forward(u) - self._target)
-
-    def _pull(self, z: Sequence[Array]) -> Array:
-        """Return Psi^T z, summed over the terms."""
-        return np.asarray(sum(term.adjoint(y) for term, y in zip(self._terms, z, strict=True)))
-
-    def _misfit_of(self, residual: Array) -> float:
-        return float(np.float64(self._fidelity.norm(residual)) ** self._fidelity.power)
+        return self._form.misfit(self._form.residual(self._unknowns(u)))
 
     def _unknowns(self, u: ArrayLike) -> Array:
         flat = checks.real_array("u", u, finite=False).ravel()
@@ -120,42 +125,42 @@ class Problem(Summary):
             )
         return array.ravel()
 
-    def _apply_weights(self, weights: Array) -> None:
-        if (weights < 0).any() or not weights.any():
-            raise ValueError("weights must be non-negative and not all zero")
-        kept = checks.real_array("data", np.where(weights > 0, self.data, 0))
-        self._operator, self._target = Weighted(self._operator, weights), weights * kept
-        self._measured = int(np.count_nonzero(weights))
-
-    def _read_bounds(self, bounds: Any) -> tuple[Array, Array]:
-        """Return both bounds as arrays of one entry, or both with an entry for each unknown."""
-        try:
-            low, high = (None, None) if bounds is None else bounds
-        except (TypeError, ValueError):
-            raise ValueError("bounds must be a pair, (lower, upper)") from None
-        sides = []
-        for side, default in ((low, -np.inf), (high, np.inf)):
-            array = checks.real_array("bounds", default if side is None else side, finite=False)
-            if np.isnan(array).any() or (array == -default).any():
-                raise ValueError("bounds must not be NaN, nor infinite on the wrong side")
-            misshapen = array.ndim == len(self._image_shape) and array.shape != self._image_shape
-            if array.size != 1 and (array.size != self.shape[1] or misshapen):
-                raise ValueError(
-                    f"bounds have shape {array.shape}, but the unknowns have {self._image_shape}"
-                )
-            sides.append(array.ravel())
-        lower, upper = (side.copy() for side in np.broadcast_arrays(*sides))
-        if (lower > upper).any():
-            raise ValueError("bounds are crossed: the lower bound exceeds the upper")
-        return lower, upper
-
     def _facts(self) -> dict[str, str]:
-        masked = self.shape[0] - self._measured
-        per_entry = self._lower.size > 1
+        form, masked = self._form, self.shape[0] - self._measured
+        lower, upper = form.bounds
         return {
-            "unknowns": " x ".join(map(str, self._image_shape)),
+            "unknowns": " x ".join(map(str, form.image_shape)),
             "measurements": f"{self.shape[0]}" + (f" ({masked} masked)" if masked else ""),
-            "minimise": " + ".join(term.name for term in self._terms),
-            "constraint": f"{self._fidelity.name} misfit <= {self.epsilon:.6g}",
-            "bounds": "per entry" if per_entry else f"[{self._lower[0]:g}, {self._upper[0]:g}]",
+            "minimise": " + ".join(term.name for term in form.terms),
+            "constraint": f"{form.fidelity.name} misfit <= {self.epsilon:.6g}",
+            "bounds": "per entry" if lower.size > 1 else f"[{lower[0]:g}, {upper[0]:g}]",
         }
+
+
+def standard_form(problem: Problem) -> StandardForm:
+    """Return the checked record that a solver reads."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, got {type(problem).__name__}")
+    return problem._form
+
+
+def _read_bounds(bounds: Any, image_shape: tuple[int, ...]) -> Bounds:
+    try:
+        low, high = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise ValueError("bounds must be a pair, (lower, upper)") from None
+    sides = []
+    for side, default in ((low, -np.inf), (high, np.inf)):
+        array = checks.real_array("bounds", default if side is None else side, finite=False)
+        if np.isnan(array).any() or (array == -default).any():
+            raise ValueError("bounds must not be NaN, nor infinite on the wrong side")
+        misshapen = array.ndim == len(image_shape) and array.shape != image_shape
+        if array.size != 1 and (array.size != math.prod(image_shape) or misshapen):
+            raise ValueError(
+                f"bounds have shape {array.shape}, but the unknowns have {image_shape}"
+            )
+        sides.append(array.ravel())
+    lower, upper = (side.copy() for side in np.broadcast_arrays(*sides))
+    if (lower > upper).any():
+        raise ValueError("bounds are crossed: the lower bound exceeds the upper")
+    return Bounds(lower, upper)

@@ -3,7 +3,7 @@
 import json
 import math
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..support import archive, display
 from ..support.checks import Array
@@ -103,6 +103,18 @@ class Result(display.Summary):
             "misfit": f"{self.misfit:.4g} (epsilon {self.epsilon:.4g})",
             "duality gap": "none" if self.gap is None else f"at most {_rounded_up(self.gap):g}",
         }
+
+
+class DualPoint(NamedTuple):
+    """What a result keeps for a warm start, besides u."""
+
+    z: list[Array]
+    w: Array
+    tuning: dict[str, Any]
+
+
+def dual_point(result: Result) -> DualPoint:
+    return DualPoint(result._z, result._w, result._tuning)
 
 
 def _rounded_up(gap: float) -> float:

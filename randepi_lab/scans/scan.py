@@ -77,10 +77,6 @@ class Scan(Summary):
         )
         return attenuation.line_integrals(readings, flats, darks)
 
-    def _files(self) -> tuple[Path, ...]:
-        sources = (self._data, self._flats, self._darks)
-        return tuple(s.origin for s in sources if s and isinstance(s.origin, Path))
-
     def _facts(self) -> dict[str, str]:
         beam = "parallel"
         if self.source_origin:
@@ -96,6 +92,12 @@ class Scan(Summary):
             "values": self.kind + (f", with {' and '.join(used)}" if used else ""),
             "assumed": " ".join(self.notes) or "nothing",
         }
+
+
+def input_files(scan: Scan) -> tuple[Path, ...]:
+    """Return the files that hold a scan's frames."""
+    sources = (scan._data, scan._flats, scan._darks)
+    return tuple(s.origin for s in sources if s and isinstance(s.origin, Path))
 
 
 def read_scan(

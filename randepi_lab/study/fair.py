@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ..model.blocks import operator_norm
 from ..model.monitor import Callback, Monitor
-from ..model.problem import Problem
+from ..model.problem import Problem, standard_form
 from ..model.result import Result
 from ..paper import pdhg, randomized
 from ..support import display
@@ -124,7 +124,7 @@ class FairStudy:
 
     def tune_baseline(self, ratios: Sequence[float] = (0.3, 0.1, 0.03)) -> plots.Table:
         """Try tau = ratio / |Phi| in `pdhg`, with a tenth of the step condition left for TV."""
-        length, tried = operator_norm(self.problem._operator), []
+        length, tried = operator_norm(standard_form(self.problem).operator), []
         for ratio in ratios:
             tau = ratio / length
             rho = (0.1 / (8 * tau), 0.9 / (tau * length**2))
@@ -165,8 +165,9 @@ def variant(
     problem: Problem, callback: Callback, seed: int = 0, features: Features | None = None
 ) -> Result:
     """Run `solve`, perhaps without some of its features, until the callback stops it."""
-    judge = solve.prepare(problem, 1e-9, features=features)
-    return solve.run(judge, Monitor(problem, callback, progress=False), seed, None)
+    form = standard_form(problem)
+    judge = solve.prepare(form, 1e-9, features=features)
+    return solve.run(judge, Monitor(form, callback, progress=False), seed, None)
 
 
 def ablation(experiments: Mapping[str, Experiment], epochs: int, seeds: int = 3) -> plots.Table:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..ct.center import filled
 from ..ct.geometry import ParallelBeam
-from ..ct.slices import Slice
+from ..ct.slices import Slice, geometry_of
 from ..support import archive
 from ..support.checks import Array
 from .images import head_ct
@@ -45,7 +45,7 @@ def filtered_back_projection(done: Slice) -> Array:
     from scipy.ndimage import shift
     from skimage.transform import iradon
 
-    geometry, side = done._geometry, len(done.image)
+    geometry, side = geometry_of(done), len(done.image)
     if geometry.source is not None:
         raise ValueError("filtered back-projection needs a parallel beam")
     # scikit-image puts the axis at index n // 2 of the detector and of the image.

@@ -12,6 +12,10 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+class NotFinite(ValueError):
+    """A number is NaN or infinite. Inside an iteration, that means that it has diverged."""
+
+
 def real_dtype(name: str, dtype: Any) -> None:
     kind = np.dtype(dtype).kind
     if kind == "c":
@@ -34,15 +38,17 @@ def real_array(name: str, value: Any, *, finite: bool = True) -> Array:
     if np.ma.is_masked(value):
         array[np.ma.getmaskarray(value)] = np.nan
     if finite and not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or infinite values")
+        raise NotFinite(f"{name} contains NaN or infinite values")
     return array
 
 
 def number(name: str, value: Any, *, least: float = -math.inf, above: float = -math.inf) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
+    if not math.isfinite(value):
+        raise NotFinite(f"{name} must be a finite number, got {value!r}")
     result = float(value)
     if result < least:
         raise ValueError(f"{name} must be at least {least:g}, got {result:g}")

@@ -37,10 +37,12 @@ class Checkpoint:
         """Return numbers that tell this problem from another, up to rounding."""
         problem, rng = self.state.problem, np.random.default_rng(0)
         u, y = rng.standard_normal(problem.shape[1]), rng.standard_normal(problem.shape[0])
-        bounds = [dot(u, np.arctan(side + 0 * u)) for side in (problem._lower, problem._upper)]
-        sizes = [*problem.shape, len(problem._terms), len(self.state.blocks)]
-        data = [dot(y, problem._operator.forward(u)), dot(y, problem._target), problem.epsilon]
-        return np.array([*sizes, *data, *bounds, problem._fidelity.power, problem.objective(u)])
+        bounds = [
+            dot(u, np.arctan(side + 0 * u)) for side in (problem.bounds.lower, problem.bounds.upper)
+        ]
+        sizes = [*problem.shape, len(problem.terms), len(self.state.blocks)]
+        data = [dot(y, problem.operator.forward(u)), dot(y, problem.target), problem.epsilon]
+        return np.array([*sizes, *data, *bounds, problem.fidelity.power, problem.objective(u)])
 
     def save(self, force: bool = False) -> None:
         if not force and time.monotonic() - self.saved_at < self.seconds:

@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper: the one randomized iteration."""
+"""Algorithm 1 of the paper, compiled and in place. `paper.algorithm_1` is its specification."""
 
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..model.problem import Problem
+from ..model.form import StandardForm
 from ..support.checks import Array
 from .epigraphs import epigraph_step
+from .terms import dual_step, is_compiled
 from .updates import descend, descend_budgets, extrapolate
 
 #: From this many unknowns on, a second thread saves more than handing work to it costs.
@@ -26,7 +27,6 @@ class Steps:
     budget: float  # tau, for the budgets epsilon_l
     terms: list[float]  # rho_psi, for each term
     blocks: list[float]  # rho_phi, for each block
-    extra_extrapolation: int = 0  # 1 gives lines 14 and 16 as printed
 
 
 class Iteration:
@@ -37,43 +37,46 @@ class Iteration:
     """
 
     def __init__(
-        self, problem: Problem, partition: Sequence[Array], scale: float, dtype: Any
+        self, problem: StandardForm, partition: Sequence[Array], scale: float, dtype: Any
     ) -> None:
         self.problem, self.partition, self.scale = problem, partition, scale
         self.u = np.zeros(problem.shape[1])
-        self.z = [np.zeros(term.forward(self.u).size) for term in problem._terms]
+        self.z = problem.zero_z()
         self.t, self.t_bar = np.zeros_like(self.u), np.zeros_like(self.u)
         self.budgets, self.zeta, self.xi_bar = np.zeros((3, len(partition)))
         # Vectors over the measurements are held block by block.
         self.order = np.concatenate(partition)
-        self.v = problem._target[self.order]
+        self.v = problem.target[self.order]
         self.w, self.residual = np.zeros((2, self.v.size))
         self.spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, partition)]))]
         self.set_precision(dtype)
         # The terms and the block are independent within a step, so the result is the same.
-        overlap = self.u.size >= OVERLAP_SIZE and all(term.compiled for term in problem._terms)
+        overlap = self.u.size >= OVERLAP_SIZE and all(map(is_compiled, problem.terms))
         self.helper = ThreadPoolExecutor(1) if overlap and (os.cpu_count() or 1) > 1 else None
 
     def set_precision(self, dtype: Any) -> None:
         """Choose the dtype of everything that is as large as the image."""
-        self.blocks = self.problem._operator.split(self.partition, dtype)
+        self.blocks = self.problem.operator.split(self.partition, dtype)
         self.u, self.t, self.t_bar = (x.astype(dtype) for x in (self.u, self.t, self.t_bar))
         self.z = [z.astype(dtype) for z in self.z]
         with np.errstate(over="ignore"):
-            self.bounds = self.problem._lower.astype(dtype), self.problem._upper.astype(dtype)
+            self.bounds = (
+                self.problem.bounds.lower.astype(dtype),
+                self.problem.bounds.upper.astype(dtype),
+            )
 
     def run(self, draws: Iterable[Draw], steps: Steps) -> None:
         """Take one step for each draw. The numbers are the lines of Algorithm 1."""
         u, t, t_bar, z, zeta = self.u, self.t, self.t_bar, self.z, self.zeta
         budgets, xi_bar, scale = self.budgets, self.xi_bar, self.scale
-        terms, power = self.problem._terms, self.problem._fidelity.power
+        terms, power = self.problem.terms, self.problem.fidelity.power
         total = self.total_budget
-        w_weight = float(len(self.blocks) + steps.extra_extrapolation)
+        w_weight = float(len(self.blocks))
         z_hat = np.zeros_like(u)
 
         def update_terms(chosen: Sequence[int]) -> None:
             for j in chosen:
-                terms[j].dual_step(z[j], u, steps.terms[j], z_hat)
+                dual_step(terms[j], z[j], u, steps.terms[j], z_hat)
 
         for chosen, k in draws:
             descend(u, t_bar, steps.primal, *self.bounds)  # 2
@@ -89,7 +92,7 @@ class Iteration:
             w_hat = block.adjoint(w_change)  # 11
 
             wait_for_terms()
-            z_weight = len(terms) / len(chosen) + steps.extra_extrapolation
+            z_weight = len(terms) / len(chosen)
             extrapolate(t, t_bar, z_hat, z_weight, w_hat, w_weight)  # 13, 14
             zeta[k] += zeta_hat  # 15
             xi_bar[:] = zeta  # 16
@@ -110,8 +113,8 @@ class Iteration:
         """Return u in float64. An entry on a rounded bound lands on the bound itself."""
         u = self.u.astype(np.float64)
         if self.u.dtype != u.dtype:
-            np.copyto(u, self.problem._lower, where=self.u <= self.bounds[0])
-            np.copyto(u, self.problem._upper, where=self.u >= self.bounds[1])
+            np.copyto(u, self.problem.bounds.lower, where=self.u <= self.bounds[0])
+            np.copyto(u, self.problem.bounds.upper, where=self.u >= self.bounds[1])
         return u
 
     def products(self, u: Array, y: Array) -> tuple[Array, Array]:
@@ -125,25 +128,25 @@ class Iteration:
     def refresh(self) -> tuple[Array, Array]:
         """Rid t of the rounding that it has gathered, and return Phi u - v and Phi^T w."""
         image, back = self.products(self.u, self.w)
-        self._shift(back + self.problem._pull(self.z) - self.t)
+        self._shift(back + self.problem.psi_adjoint(self.z) - self.t)
         return self._unsorted(image - self.v), back
 
     def scale_multiplier(self, factor: float) -> None:
         """Restart from (w, zeta) times `factor`."""
-        self._shift((factor - 1) * (self.t - self.problem._pull(self.z)))
+        self._shift((factor - 1) * (self.t - self.problem.psi_adjoint(self.z)))
         self.w *= factor
         self.zeta *= factor
         self.xi_bar *= factor
 
     def restart(self, u: Array, z: Sequence[Array], w: Array) -> None:
         """Start from a primal-dual point, with the budgets and zeta that suit it."""
-        problem, fidelity = self.problem, self.problem._fidelity
-        self.u[:], self.w[:] = u.clip(problem._lower, problem._upper), w[self.order]
+        problem, fidelity = self.problem, self.problem.fidelity
+        self.u[:], self.w[:] = u.clip(problem.bounds.lower, problem.bounds.upper), w[self.order]
         for mine, given in zip(self.z, z, strict=True):
             mine[:] = given
         self.t[:] = self.t_bar[:] = 0
         self.residual[:] = self.refresh()[0][self.order]
-        shares = np.array([problem._misfit_of(self.residual[rows]) for rows in self.spans])
+        shares = np.array([problem.misfit(self.residual[rows]) for rows in self.spans])
         if not (w.any() and shares.any()):
             shares[:] = [rows.size for rows in self.partition]
         self.budgets[:] = shares / shares.sum() * self.total_budget

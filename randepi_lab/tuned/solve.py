@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..model.blocks import UNSPLIT_HINT, partition_rows
-from ..model.certificate import has_gap
+from ..model.form import StandardForm
 from ..model.monitor import Callback, Monitor
-from ..model.problem import Problem
-from ..model.result import ConvergenceWarning, Result
+from ..model.problem import Problem, standard_form
+from ..model.result import ConvergenceWarning, Result, dual_point
 from ..support import checks
 from ..support.archive import PathLike
 from ..support.checks import Array
@@ -54,16 +54,17 @@ def solve(
     progress : bool, optional
         Whether to show a bar. By default it shows in a terminal or a notebook.
     """
-    monitor = Monitor(problem, callback, progress)
+    form = standard_form(problem)
+    monitor = Monitor(form, callback, progress)
     tol = checks.number("tol", tol, above=0)
     seed = checks.integer("seed", np.random.SeedSequence().entropy if seed is None else seed, 0)
     seconds = checks.number("checkpoint_seconds", checkpoint_seconds, least=0)
     if max_epochs is not None:
         checks.integer("max_epochs", max_epochs)
-    if problem._operator.cuts.size == 2 and problem.shape[0] > 1:
+    if form.operator.cuts.size == 2 and problem.shape[0] > 1:
         warnings.warn(UNSPLIT_HINT.format("one block"), stacklevel=2)
 
-    judge = prepare(problem, tol, start)
+    judge = prepare(form, tol, start)
     store = None if checkpoint is None else Checkpoint(checkpoint, seconds, judge, monitor)
     result = run(judge, monitor, seed, max_epochs, store)
     if result.status in ("max_epochs", "infeasible"):
@@ -72,7 +73,7 @@ def solve(
 
 
 def prepare(
-    problem: Problem,
+    problem: StandardForm,
     tol: float,
     start: Result | ArrayLike | None = None,
     features: Features | None = None,
@@ -86,19 +87,20 @@ def prepare(
             raise ValueError(f"start has {u.size} unknowns, but the problem has {problem.shape[1]}")
 
     partition = _choose_blocks(problem, features.n_blocks)
-    scale = problem._fidelity.natural_scale(problem.epsilon, problem.shape[0], len(partition))
+    scale = problem.fidelity.natural_scale(problem.epsilon, problem.shape[0], len(partition))
     # Float32 pays on large problems, and is safe while squares stay well inside its range.
-    magnitudes = np.array([norm(u) or 1.0, unexplained, problem._radius or 1.0])
-    single = problem._operator.work > 2e5 and ((magnitudes > 1e-9) & (magnitudes < 1e12)).all()
+    magnitudes = np.array([norm(u) or 1.0, unexplained, problem.radius or 1.0])
+    single = problem.operator.work > 2e5 and ((magnitudes > 1e-9) & (magnitudes < 1e12)).all()
     dtype = np.float32 if single else np.float64
     state = Iteration(problem, partition, scale if features.scaled_epigraph else 1.0, dtype)
     tuner = Tuner(state, features, unexplained)
 
     sizes = [x.size for x in (state.w, *state.z)]
-    if isinstance(start, Result) and sizes == [x.size for x in (start._w, *start._z)]:
-        state.restart(u, start._z, start._w)
-        if start._w.any():
-            tuner.resume(start._tuning)
+    dual = dual_point(start) if isinstance(start, Result) else None
+    if dual and sizes == [x.size for x in (dual.w, *dual.z)]:
+        state.restart(u, dual.z, dual.w)
+        if dual.w.any():
+            tuner.resume(dual.tuning)
     else:
         state.restart(u, state.z, state.w)
     return Judge(state, tuner, tol)
@@ -132,7 +134,7 @@ def run(
                 judge.catch_divergence()
             tuner.update(done + 1)
             judge.mean.add()
-            extra = {"gap": judge.optimality} if has_gap(state.problem) else {}
+            extra = {"gap": judge.optimality} if state.problem.has_gap else {}
             monitor.record(state.u, state.residual, **extra)
             monitor.report(state.image)
         if store and status:
@@ -146,15 +148,14 @@ def run(
         status = "infeasible" if judge.infeasible_since >= 0 else "max_epochs"
         status = "converged" if certificate.error <= judge.tol else status
     message = monitor.stop or judge.explain(status, certificate)
-    result = monitor.result(point, certificate, status, message)
+    result = monitor.result(point, certificate, status, message, tuner.learnt())
     result.history.get("gap", np.empty(0))[-1:] = certificate.optimality
-    result._tuning = tuner.learnt()
     return result
 
 
-def _choose_blocks(problem: Problem, n_blocks: int | None) -> list[Array]:
+def _choose_blocks(problem: StandardForm, n_blocks: int | None) -> list[Array]:
     """Take as many blocks as leave each about as costly as the rest of a step."""
-    operator = problem._operator
+    operator = problem.operator
     groups = operator.groups.size - 1
     if n_blocks is None:
         n_blocks = max(1, int(operator.work / (2 * problem.shape[1] + 15_000)))
@@ -164,19 +165,19 @@ def _choose_blocks(problem: Problem, n_blocks: int | None) -> list[Array]:
     return partition_rows(operator, n_blocks, "interleaved" if has_views else "contiguous")
 
 
-def _flat_start(problem: Problem) -> tuple[Array, float]:
+def _flat_start(problem: StandardForm) -> tuple[Array, float]:
     """Return the constant image that fits best, or zero if that is feasible and no worse.
 
     The second value is the length of that best constant's residual.
     """
-    lower, upper, size = problem._lower, problem._upper, problem.shape[1]
-    ones = problem._operator.forward(np.ones(size))
-    level = problem._fidelity.best_multiple(ones, problem._target) if ones.any() else 0.0
+    lower, upper, size = problem.bounds.lower, problem.bounds.upper, problem.shape[1]
+    ones = problem.operator.forward(np.ones(size))
+    level = problem.fidelity.best_multiple(ones, problem.target) if ones.any() else 0.0
     if lower.max() <= upper.min():
         level = min(max(level, lower.max()), upper.min())
     flat, zero = (np.full(size, value).clip(lower, upper) for value in (level, 0.0))
-    residual = level * ones - problem._target if (flat == level).all() else problem._residual(flat)
+    residual = level * ones - problem.target if (flat == level).all() else problem.residual(flat)
     better = problem.objective(zero) < problem.objective(flat)
-    if better and problem.misfit(zero) <= problem.epsilon:
+    if better and problem.misfit(problem.residual(zero)) <= problem.epsilon:
         flat = zero
     return flat, norm(residual)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..model.certificate import Certificate, Point, has_gap
+from ..model.certificate import Certificate, Point
 from ..support.checks import Array
 from ..support.vectors import norm
 from .averaging import Mean
@@ -35,8 +35,8 @@ class Judge:
         self.mean = Mean(state)
         # Measurements that no unknown reaches are a misfit that every image has.
         problem = state.problem
-        blind = problem._operator.forward(np.random.default_rng(0).uniform(1, 2, state.u.size)) == 0
-        self._note_floor(0, problem._misfit_of(blind * problem._target))
+        blind = problem.operator.forward(np.random.default_rng(0).uniform(1, 2, state.u.size)) == 0
+        self._note_floor(0, problem.misfit(blind * problem.target))
 
     def verdict(self, epoch: int) -> str | None:
         """Return "converged" or "infeasible" once that is proved."""
@@ -96,7 +96,7 @@ class Judge:
 
     def _note_floor(self, epoch: int, floor: float) -> None:
         problem = self.state.problem
-        if floor > problem.epsilon + problem._misfit_of(1e-12 * problem._target):
+        if floor > problem.epsilon + problem.misfit(1e-12 * problem.target):
             self.floor = max(self.floor, floor)
             if self.infeasible_since < 0:
                 self.infeasible_since = epoch
@@ -120,7 +120,7 @@ class Judge:
 
     def _near_rounding(self, point: Point, estimate: Certificate) -> bool:
         """Say whether steps along t have become too small to change a float32 u."""
-        free = (point.u > point.problem._lower) & (point.u < point.problem._upper)
+        free = (point.u > point.problem.bounds.lower) & (point.u < point.problem.bounds.upper)
         step = self.tuner.tau * norm(point.t[free])
         return estimate.error < 1e-5 or 0 < step < 5e-8 * norm(point.u[free])
 
@@ -129,7 +129,7 @@ class Judge:
         state, problem = self.state, self.state.problem
         if not self.safe:
             return
-        limit = 1e6 * (norm(problem._target) + self.tuner.unexplained)
+        limit = 1e6 * (norm(problem.target) + self.tuner.unexplained)
         if norm(state.residual) <= limit and math.isfinite(norm(state.t)):
             return
         if self.fell_back:
@@ -146,7 +146,7 @@ class Judge:
 
     def explain(self, status: str, certificate: Certificate) -> str:
         problem, tol = self.state.problem, self.tol
-        measure = "duality gap" if has_gap(problem) else "optimality residual"
+        measure = "duality gap" if problem.has_gap else "optimality residual"
         if status == "infeasible":
             text = (
                 f"no image within the bounds reaches epsilon = {problem.epsilon:.4g}; the smallest "
@@ -162,4 +162,4 @@ class Judge:
             )
             if certificate.violation > max(0.01, tol):
                 text += f", or raise epsilon: the misfit has come down to {certificate.misfit:.4g}"
-        return text if has_gap(problem) else f"{text} (no duality gap: a term has no conjugate)"
+        return text if problem.has_gap else f"{text} (no duality gap: a term has no conjugate)"

@@ -45,9 +45,9 @@ class Tuner:
     def __init__(self, state: Iteration, features: Features, unexplained: float) -> None:
         """Guess the steps. `unexplained` is the norm of the best constant image's residual."""
         self.state, self.features, self.unexplained = state, features, unexplained
-        problem, fidelity = state.problem, state.problem._fidelity
+        problem, fidelity = state.problem, state.problem.fidelity
         rows, columns = problem.shape
-        self.term_norms = np.array([term.norm for term in problem._terms])
+        self.term_norms = np.array([term.psi.norm for term in problem.terms])
         self.measure_blocks(rtol=2e-2)
 
         # At a solution Phi^T w cancels a subgradient of the regulariser, and w looks like noise.
@@ -59,7 +59,7 @@ class Tuner:
         slope = abs(problem.objective(image) - problem.objective(0 * image)) / norm(image)
         self.expected_w = 0.5 * (slope if 0 < slope < math.inf else 1.0) / gain
         # With little noise, the errors that remain come from what the data leave undetermined.
-        radius = problem._radius / (1 if fidelity.power == 2 else math.sqrt(rows))
+        radius = problem.radius / (1 if fidelity.power == 2 else math.sqrt(rows))
         length = math.hypot(min(radius, unexplained), 1e-3 * unexplained) or 1.0
         self.first_tau = length / (DAMPING * self.expected_w * self.coupling)
 
@@ -70,7 +70,7 @@ class Tuner:
 
         self.tau = self.first_tau
         #: The part of the step condition that each term may use. The data take the rest.
-        self.shares = np.full(len(problem._terms), 0.1 / len(problem._terms))
+        self.shares = np.full(len(problem.terms), 0.1 / len(problem.terms))
         self.boldness = 1.0
         self.cold = True
         self.gain, self.last_excess = 2.0, 0.0
@@ -128,21 +128,21 @@ class Tuner:
     def _restart_multiplier(self) -> None:
         """Lengthen w if the residual along it is too long, and shorten it if too short."""
         state, problem = self.state, self.state.problem
-        length = problem._fidelity.norm(state.residual)
-        multiplier = problem._fidelity.dual_norm(state.w)
+        length = problem.fidelity.norm(state.residual)
+        multiplier = problem.fidelity.dual_norm(state.w)
         if not (length and multiplier and problem.epsilon):
             return
         along = dot(state.residual, state.w) / multiplier
-        if along < 0.8 * length and length > problem._radius:
+        if along < 0.8 * length and length > problem.radius:
             return  # Until w points along the residual, its length says little.
-        excess = math.log(max(along / problem._radius, 1e-9))
+        excess = math.log(max(along / problem.radius, 1e-9))
         persists = excess * self.last_excess > 0
         self.gain = min(1.1 * self.gain, 60.0) if persists else max(self.gain / 2, 0.5)
         self.last_excess = excess
         # The residual answers with a lag of 1 / damping epochs. A faster push would ring.
         damping = DAMPING * self.first_tau / self.tau
-        if problem._fidelity.power == 2:
-            damping = problem._radius / (multiplier * self.tau * self.coupling)
+        if problem.fidelity.power == 2:
+            damping = problem.radius / (multiplier * self.tau * self.coupling)
         push = self.boldness * self.gain * min(damping, 0.2) * excess
         if push < 0 or norm(state.w) < 1e9 * self.expected_w:
             factor = math.exp(min(max(push, -0.4), 0.4))

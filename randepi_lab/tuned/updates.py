@@ -20,17 +20,11 @@ def descend(u: Array, direction: Array, step: float, lower: Array, upper: Array)
 
 
 @kernel
-def half_space(x: Array, total: float) -> None:
-    """Project x onto {sum(x) <= total}."""
-    x -= max(x.sum() - total, 0.0) / x.size
-
-
-@kernel
 def descend_budgets(budgets: Array, direction: Array, step: float, total: float) -> None:
     """budgets = half_space(budgets - step * direction)"""
     for i in range(budgets.size):
         budgets[i] -= step * direction[i]
-    half_space(budgets, total)
+    budgets -= max(budgets.sum() - total, 0.0) / budgets.size
 
 
 @kernel

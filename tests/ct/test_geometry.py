@@ -6,6 +6,7 @@ import scipy.io
 
 import randepi_lab as rl
 from randepi_lab.model.blocks import partition_rows
+from randepi_lab.model.operators import as_operator
 
 from ..conftest import relative
 
@@ -54,8 +55,10 @@ def test_adjoint_and_every_form_agree(name, size):
         assert relative(form @ u, matrix @ u) < 1e-13
         assert relative(form.T @ y, matrix.T @ y) < 1e-13
         for dtype, tolerance in ((np.float32, 2e-6), (np.float64, 1e-13)):
-            partition = partition_rows(form._operator, 4, "interleaved")
-            for rows, block in zip(partition, form._operator.split(partition, dtype), strict=True):
+            partition = partition_rows(as_operator("phi", form), 4, "interleaved")
+            for rows, block in zip(
+                partition, as_operator("phi", form).split(partition, dtype), strict=True
+            ):
                 assert relative(block.forward(u), matrix[rows] @ u) < tolerance
                 assert relative(block.adjoint(y[rows]), matrix[rows].T @ y[rows]) < tolerance
 

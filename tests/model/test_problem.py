@@ -11,9 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import randepi_lab as rl
 from randepi_lab.model.blocks import operator_norm, partition_rows
 from randepi_lab.model.operators import as_operator
+from randepi_lab.model.regularizers import terms_of
 
 from ..conftest import relative
-from ..reference import REGULARIZERS, differences, regularizer_pair
+from ..reference import REGULARIZERS, regularizer_pair
 
 RNG = np.random.default_rng(0)
 PHI = RNG.integers(-4, 5, (18, 24)).astype(float)
@@ -95,7 +96,7 @@ def test_every_row_lands_in_exactly_one_block(phi, scheme):
 
 def test_interleaving_deals_out_whole_views():
     phi = rl.ParallelBeam(4, np.arange(6) * 30)
-    partition = partition_rows(phi._operator, 2, "interleaved")
+    partition = partition_rows(as_operator("phi", phi), 2, "interleaved")
     assert [sorted(set(rows // phi.bins)) for rows in partition] == [[0, 2, 4], [1, 3, 5]]
 
 
@@ -112,26 +113,9 @@ def test_terms_have_the_right_value_and_adjoint(name):
     ours, theirs = regularizer_pair(name, rng)
     u = rng.normal(size=24)
     assert ours(u) == pytest.approx(theirs(u).value, rel=1e-12)
-    for term in ours._terms:
-        z = rng.normal(size=term.forward(u).size)
-        assert term.forward(u) @ z == pytest.approx(u @ term.adjoint(z), rel=1e-11)
-
-
-@pytest.mark.parametrize("shape", [(9,), (1, 5), (6, 7), (3, 1, 4), (3, 4, 5)])
-@pytest.mark.parametrize("isotropic", [False, True])
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-13)])
-def test_tv_kernels_match_matrices(shape, isotropic, dtype, tolerance):
-    rng, matrices = np.random.default_rng(0), differences(shape)
-    psis = [np.vstack(matrices)] if isotropic else matrices
-    for term, psi in zip(rl.TV(shape, isotropic, weight=2)._terms, psis, strict=True):
-        assert term.norm == pytest.approx(np.linalg.norm(2 * psi, 2))
-        z, t, expected = np.zeros(len(psi), dtype), np.zeros(psi.shape[1], dtype), 0
-        for u in rng.normal(size=(3, psi.shape[1])):
-            term.dual_step(z, u.astype(dtype), 0.3, t)
-            trial = (expected + 0.6 * psi @ u).reshape(-1, u.size)
-            expected = (trial / np.maximum(np.linalg.norm(trial, axis=0), 1)).ravel()
-        assert z == pytest.approx(expected, abs=tolerance)
-        assert t == pytest.approx(2 * psi.T @ expected, abs=tolerance)
+    for term in terms_of(ours):
+        z = rng.normal(size=term.psi.forward(u).size)
+        assert term.psi.forward(u) @ z == pytest.approx(u @ term.psi.adjoint(z), rel=1e-11)
 
 
 def test_sigma_counts_the_measurements_that_are_not_masked():

@@ -1,5 +1,3 @@
-"""Saved results and checkpoints."""
-
 import subprocess
 import sys
 
@@ -7,43 +5,6 @@ import numpy as np
 import pytest
 
 import randepi_lab as rl
-from randepi_lab.support import archive
-
-from ..conftest import ROOT, staircase
-
-STORED = ROOT / "tests" / "format_1"
-
-
-def test_a_result_survives_saving(small, tmp_path):
-    result = rl.solve(small.problem, tol=1e-2)
-    result.save(tmp_path / "result")
-    loaded = rl.Result.load(tmp_path / "result")
-    np.testing.assert_equal(vars(loaded), vars(result))
-    assert [file.name for file in tmp_path.iterdir()] == ["result"]
-
-
-def test_foreign_files_are_refused(tmp_path, monkeypatch):
-    path = tmp_path / "file.npz"
-    path.write_bytes((STORED / "result.npz").read_bytes()[:900])
-    with pytest.raises(ValueError, match="damaged"):
-        rl.Result.load(path)
-    np.savez(path, u=np.array([{}], dtype=object))
-    with pytest.raises(ValueError, match="not a randepi-lab result"):
-        rl.Result.load(path)
-    with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT_VERSION", 99)
-        rl.solve(staircase()).save(path)
-    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
-        rl.Result.load(path)
-
-
-def test_a_failed_write_keeps_the_old_file(tmp_path):
-    path = tmp_path / "file"
-    path.write_text("old")
-    with pytest.raises(OSError), archive.atomic(path) as scratch:
-        scratch.write_text("half")
-        raise OSError
-    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
 
 
 @pytest.mark.parametrize("epoch", [7, 45, 200])

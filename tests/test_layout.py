@@ -1,0 +1,72 @@
+"""The package keeps to the layout that docs/development.md describes."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+
+import pytest
+
+from .conftest import ROOT
+
+PACKAGE = ROOT / "randepi_lab"
+MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+# A module may import only from its own entry or from later ones.
+LAYERS = ["study", "ct", "scans", "tuned", "paper", "model", "projections", "support"]
+
+
+def nodes(file):
+    return list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+
+
+def imports(file):
+    """Yield the full name of everything that a file imports."""
+    package = ".".join(file.relative_to(ROOT).parts[:-1])
+    for node in nodes(file):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def layers_used(file):
+    ours = (name.split(".")[1] for name in imports(file) if name.startswith("randepi_lab."))
+    return set(ours) - {"__version__"}
+
+
+def test_imports_run_one_way():
+    for file in MODULES:
+        layer = file.relative_to(PACKAGE).with_suffix("").parts[0]
+        allowed = ["scans", "support"] if layer == "scans" else LAYERS[LAYERS.index(layer) :]
+        assert layers_used(file) <= set(allowed), file
+
+
+def test_the_helper_module_is_small_and_plain():
+    files = [PACKAGE / "paper.py", PACKAGE / "projections.py"]
+    assert sum(len(file.read_text(encoding="utf-8").splitlines()) for file in files) < 500
+    libraries = {name.split(".")[0] for file in files for name in imports(file)}
+    assert libraries - sys.stdlib_module_names == {"numpy", "randepi_lab"}
+
+
+def test_no_module_reads_anothers_private_parts():
+    for file in MODULES:
+        own, read = set(), {name.rpartition(".")[2] for name in imports(file)}
+        for node in nodes(file):
+            if isinstance(node, ast.FunctionDef):
+                own.add(node.name)
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                own.add(node.target.id)
+            elif isinstance(node, ast.Attribute):
+                mine = isinstance(node.value, ast.Name) and node.value.id == "self"
+                (own if mine else read).add(node.attr)
+        assert not {n for n in read - own if n.startswith("_") and not n.endswith("__")}, file
+
+
+@pytest.mark.parametrize("use", ["", "rl.solve(rl.Problem([[1]], [2], 1, rl.L1()))"])
+def test_scans_and_notebooks_are_loaded_only_when_used(use):
+    script = f"import sys, randepi_lab as rl\n{use}\nprint(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    ours = {f"randepi_lab.{layer}" for layer in ("study", "ct", "scans")}
+    theirs = {"h5py", "tifffile", "PIL", "pydicom", "skimage", "matplotlib", "scipy.ndimage"}
+    assert not loaded & (ours | theirs | {"ipywidgets", "papermill"})
