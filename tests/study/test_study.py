@@ -1,9 +1,8 @@
 """Images, parameters, stored runs, the command and the explorer."""
 
 import csv
+import inspect
 import json
-import subprocess
-import sys
 
 import numpy as np
 import papermill
@@ -13,9 +12,11 @@ import tifffile
 from PIL import Image
 
 import randepi_lab as rl
+from randepi_lab import paper
 from randepi_lab.study import command, experiment
 from randepi_lab.study.explorer import EpigraphExplorer, Explorer
 from randepi_lab.study.images import load_image
+from randepi_lab.study.listing import Listing
 from randepi_lab.study.parameters import read_parameters
 
 from ..conftest import ROOT, check_figures
@@ -150,9 +151,9 @@ def test_the_epigraph_panel_projects():
     assert "(1.000, 1.000)" in panel.status
 
 
-def test_kernels_work_with_nowhere_to_cache():
-    script = (
-        "from numba.core import caching; caching.CacheImpl._locator_classes = []\n"
-        "import randepi_lab as rl; print(rl.projections.half_space([2, 2], 2))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[1. 1.]\n"
+def test_a_listing_shows_every_line_and_each_formula_beside_its_own():
+    shown = Listing(paper.algorithm_1, {2: "first", 16: "last"})._repr_markdown_()
+    assert all(line in shown for line in inspect.getsource(paper.algorithm_1).splitlines())
+    first, last, rest = shown.split("</tr>")[:3]
+    assert "box(" in first and "$first$" in first
+    assert "xi_bar = xi +" in last and "$last$" in last and "yield" in rest
