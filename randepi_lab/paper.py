@@ -12,12 +12,12 @@ from itertools import islice
 import numpy as np
 
 from .model.blocks import operator_norm, partition_rows, stacked_norm
-from .model.certificate import Point
+from .model.certificate import Prover
 from .model.form import StandardForm
 from .model.monitor import Callback, Monitor
 from .model.operators import Operator
 from .model.problem import Problem, standard_form
-from .model.result import Result
+from .model.result import DualPoint, Result
 from .projections import box, half_space
 from .support import checks
 from .support.checks import Array
@@ -193,7 +193,7 @@ def pdhg(
     given = _given_steps(primal_step, dual_step)
 
     if len(given) < len(fields(Steps)):
-        step = 1 / (stacked_norm(form.operator, [term.psi for term in form.terms]) or 1.0)
+        step = 1 / (stacked_norm(form.maps, form.shape[1]) or 1.0)
         steps = replace(Steps(step, step, step), **given)
     else:
         steps = Steps(**given)
@@ -211,7 +211,7 @@ def _run(
             with np.errstate(over="ignore", invalid="ignore"):
                 try:
                     u, z, w = next(islice(iterates, len(rows) - 1, None))
-                    monitor.record(u, problem.residual(u))
+                    monitor.record(problem.objective(u), problem.misfit(problem.residual(u)))
                     diverged = not math.isfinite(monitor.history["misfit"][-1])
                 except checks.NotFinite:
                     diverged = True
@@ -221,9 +221,11 @@ def _run(
                     "is too large, or a prox or the operator returned NaN"
                 )
             monitor.report(u.copy)
-    final = Point(problem, u, z, np.concatenate(w)[np.argsort(np.concatenate(rows))])
+    dual = DualPoint(problem.fold_z(z), np.concatenate(w)[np.argsort(np.concatenate(rows))], {})
+    certificate = Prover(problem.folded()).report(u, dual.z, dual.w)
     status = "stopped" if monitor.stop else "max_epochs"
-    return monitor.result(final, final.certify(0.0), status, monitor.stop or "ran all its epochs")
+    method = "deterministic" if name == "pdhg" else name
+    return monitor.result(certificate, status, monitor.stop or "ran all its epochs", method, dual)
 
 
 def _given_steps(primal: float | None, dual: DualStep) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""What release 0.1.0 promised. Entries may be added here, and none may change or go."""
+"""What the releases promise. Entries may be added here, and none may change or go."""
 
 import inspect
 import json
@@ -57,6 +57,7 @@ SIGNATURES = {
     "study.explorer.EpigraphExplorer": "",
     "study.explorer.Explorer": "size=128, epochs=200",
     "study.fair.FairStudy": "experiment, blocks, epochs",
+    "study.fair.FairStudy.add_restarted_baseline": "self",
     "study.fair.FairStudy.partitions": "self, blocks",
     "study.fair.FairStudy.race": "self",
     "study.fair.FairStudy.seeds": "self, count",
@@ -65,6 +66,8 @@ SIGNATURES = {
     "study.fair.Traces.table": "self",
     "study.fair.ablation": "experiments, epochs, seeds=3",
     "study.parameters.read_parameters": "**values",
+    "study.payoff.Payoff.plot": "self",
+    "study.payoff.payoff": "image='head', size=64, seed=0",
     "study.plots.Table": "header, rows",
     "study.plots.pictures": "images, limits=(0, 1), **style",
     "study.plots.randomized_label": "n_blocks",

@@ -32,6 +32,22 @@ def test_a_result_opens(stored):
     assert relative(result.u, rl.solve(staircase(), tol=1e-8).u) < 1e-3
 
 
+def test_a_result_gives_a_warm_start(stored):
+    start = rl.Result.load(stored / "result.npz")
+    assert start.method == "unknown"
+    assert rl.solve(staircase(), 1e-3, start=start).epochs < rl.solve(staircase(), 1e-3).epochs / 2
+
+
+def test_a_checkpoint_in_many_blocks_continues_from_its_point(stored):
+    beam, (y, x) = rl.ParallelBeam(24, np.arange(30) * 6.0), np.indices((24, 24))
+    data = beam @ (np.hypot(x - 11, y - 13) < 7).ravel() + 0.1 * np.cos(np.arange(1110) ** 2)
+    problem, images = rl.Problem(beam, data, 6, rl.TV((24, 24)), (0, None)), {}
+    best = rl.solve(problem, 1e-7).u
+    rl.solve(problem, checkpoint=stored / "views.npz", callback=images.__setitem__)
+    assert min(images) == 81
+    assert max(relative(u, best) for u in images.values()) < 1e-3
+
+
 def test_a_checkpoint_continues(stored):
     epochs = []
     options = {"checkpoint": stored / "checkpoint.npz", "callback": lambda e, _: epochs.append(e)}

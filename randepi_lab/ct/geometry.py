@@ -11,7 +11,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ..model.operators import Native, Operator, Sparse
+from ..model.operators import Operator, Sparse
+from ..model.wrapping import Native
 from ..support import checks
 from ..support.checks import Array
 from ..support.vectors import aligned
@@ -22,6 +23,9 @@ MAX_SIZE = 8192
 MAX_BINS = 32768
 MAX_VIEWS = 100_000
 MEMORY = 1.0e9
+#: For its step size, a ray that grazes a corner of the image counts as this part of the longest.
+#: Its own length may be mere rounding, which differs between the two precisions.
+GRAZING = 0.1
 
 Footprint = tuple[Array, Array]
 
@@ -70,16 +74,33 @@ class _Views(Operator):
         self.shape = (views.size * beam.bins, beam.shape[1])
 
     def forward(self, u: Array) -> Array:
-        u, out = np.ascontiguousarray(u, self.table.dtype), np.empty(self.shape[0])
-        for view, rows in self.views:
-            view_forward(*self.table.get(view, self.keep), u, out[rows])
-        return out
+        return self._project(u, squared=False)
 
     def adjoint(self, y: Array) -> Array:
+        return self._back_project(y, squared=False)
+
+    def row_squares(self, factors: Array) -> Array:
+        unit = factors.max() or 1.0  # Keeps the factors within float32's range.
+        squares = unit * self._project(factors / unit, squared=True)
+        return np.where(squares > 0, np.maximum(squares, GRAZING * squares.max()), 0)
+
+    def column_squares(self, factors: Array) -> Array:
+        unit = factors.max() or 1.0
+        return np.asarray(unit * self._back_project(factors / unit, squared=True).astype(float))
+
+    def _project(self, u: Array, squared: bool) -> Array:
+        u, out = np.ascontiguousarray(u, self.table.dtype), np.empty(self.shape[0])
+        for view, rows in self.views:
+            first, weights = self.table.get(view, self.keep)
+            view_forward(first, np.square(weights) if squared else weights, u, out[rows])
+        return out
+
+    def _back_project(self, y: Array, squared: bool) -> Array:
         y = np.ascontiguousarray(y, self.table.dtype)
         out = np.zeros(self.shape[1], self.table.dtype)
         for view, rows in self.views:
-            view_adjoint(*self.table.get(view, self.keep), y[rows], out)
+            first, weights = self.table.get(view, self.keep)
+            view_adjoint(first, np.square(weights) if squared else weights, y[rows], out)
         return out
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:

@@ -11,6 +11,7 @@ import numpy as np
 from ..support import archive
 from ..support.checks import Array
 
+_VERSION = archive.FORMAT_VERSIONS["output"]
 _TIFF, _HDF5 = (".tif", ".tiff"), (".h5", ".hdf5", ".hdf")
 
 
@@ -55,10 +56,10 @@ def write(
             with h5py.File(scratch, "w") as file:
                 dataset = file.create_dataset("image", shape, np.float32)
                 dataset.attrs["pixel_size"] = pixel
-                dataset.attrs["format_version"] = archive.FORMAT_VERSION
+                dataset.attrs["format_version"] = _VERSION
                 for k, image in enumerate(slices):
                     dataset[k if len(shape) == 3 else ...] = image
-    document = {"format_version": archive.FORMAT_VERSION, "slices": records, "settings": settings}
+    document = {"format_version": _VERSION, "slices": records, "settings": settings}
     with archive.atomic(settings_path(path)) as scratch:
         scratch.write_text(json.dumps(document, indent=1), encoding="utf-8")
 

@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..support import checks
-from ..support.checks import Array
+from ..support.checks import Array, PerEntry
 from ..support.vectors import dot, norm
 from .operators import Operator
 
@@ -21,6 +21,8 @@ UNSPLIT_HINT = (
 class LinearMap(Protocol):
     def forward(self, u: Array) -> Array: ...
     def adjoint(self, y: Array, /) -> Array: ...
+    def row_squares(self, factors: Array) -> Array: ...
+    def column_squares(self, factors: Array) -> Array: ...
 
 
 def partition_rows(operator: Operator, n_blocks: int, scheme: str) -> list[Array]:
@@ -48,6 +50,40 @@ def contiguous(edges: Array, n_blocks: int) -> list[Array]:
     """Cut the rows into runs, at some of the given edges."""
     chosen = edges[np.arange(1, n_blocks) * (edges.size - 1) // n_blocks]
     return np.split(np.arange(edges[-1]), chosen)
+
+
+class RowBlocks:
+    """An operator cut into blocks, for vectors of `dtype`. As a whole it keeps its rows' order."""
+
+    def __init__(self, operator: Operator, partition: Sequence[Array], dtype: Any) -> None:
+        self.partition, self.dtype, self.shape = partition, np.dtype(dtype), operator.shape
+        self.parts = operator.split(partition, dtype)
+
+    def forward(self, u: Array) -> Array:
+        u = u.astype(self.dtype, copy=False)
+        return self._gathered([part.forward(u) for part in self.parts])
+
+    def adjoint(self, y: Array) -> Array:
+        pairs = zip(self.parts, self.partition, strict=True)
+        return self._summed(part.adjoint(y[rows].astype(self.dtype)) for part, rows in pairs)
+
+    def row_squares(self, factors: Array) -> Array:
+        return self._gathered([part.row_squares(factors) for part in self.parts])
+
+    def column_squares(self, factors: Array) -> Array:
+        pairs = zip(self.parts, self.partition, strict=True)
+        return self._summed(part.column_squares(factors[rows]) for part, rows in pairs)
+
+    def _gathered(self, pieces: Sequence[Array]) -> Array:
+        out = np.empty(self.shape[0])
+        out[np.concatenate(self.partition)] = np.concatenate(pieces)
+        return out
+
+    def _summed(self, pieces: Iterable[Array]) -> Array:
+        out = np.zeros(self.shape[1])
+        for piece in pieces:
+            out += piece
+        return out
 
 
 def spectral_norm(
@@ -85,10 +121,24 @@ def operator_norm(operator: Operator, rtol: float = 1e-6, dtype: Any = np.float6
     return spectral_norm(operator.forward, operator.adjoint, operator.shape[0], rtol, dtype)
 
 
-def stacked_norm(operator: Operator, others: Sequence[LinearMap]) -> float:
-    """Return the norm of an operator with other maps of the same unknowns below it."""
-    maps: list[LinearMap] = [operator, *others]
-    ends = np.cumsum([part.forward(np.zeros(operator.shape[1])).size for part in maps])
+def scaled_norm(
+    part: LinearMap, rows: Array, columns: PerEntry, rtol: float, dtype: Any = np.float64
+) -> float:
+    """Return the norm of diag(rows)^1/2 A diag(columns)^1/2."""
+    lengths, columns = np.sqrt(rows), np.asarray(columns, dtype)
+
+    def forward(u: Array) -> Array:
+        return np.asarray(lengths * part.forward(u if columns.size == 1 else columns * u))
+
+    norm = spectral_norm(
+        forward, lambda y: part.adjoint((lengths * y).astype(dtype)), rows.size, rtol, dtype
+    )
+    return norm * (math.sqrt(columns) if columns.size == 1 else 1.0)
+
+
+def stacked_norm(maps: Sequence[LinearMap], width: int) -> float:
+    """Return the norm of maps on top of each other."""
+    ends = np.cumsum([part.forward(np.zeros(width)).size for part in maps])
 
     def forward(u: Array) -> Array:
         return np.concatenate([part.forward(u) for part in maps])

@@ -53,7 +53,7 @@ class AbsoluteL1:
 
     @staticmethod
     def natural_scale(epsilon: float, rows: int, n_blocks: int) -> float:
-        return math.sqrt(rows / n_blocks)
+        return math.sqrt(rows / n_blocks) if epsilon else 0.0
 
     @staticmethod
     def budget_price(multiplier: float, epsilon: float, scale: float) -> float:

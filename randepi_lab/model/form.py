@@ -1,15 +1,17 @@
 """The checked record of a problem, which is all that a solver reads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..support.checks import Array
+from ..support.checks import Array, PerEntry
+from .blocks import LinearMap
 from .fidelity import Fidelity
 from .operators import Operator
-from .terms import Penalty
+from .terms import Norm, Penalty
 
 
 class Bounds(NamedTuple):
@@ -33,6 +35,8 @@ class StandardForm:
     fidelity: Fidelity
     epsilon: float
     image_shape: tuple[int, ...]
+    #: The objective also has sum_j l1_weights[j] |u_j|. See `folded`.
+    l1_weights: PerEntry = 0.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,8 +51,26 @@ class StandardForm:
     def has_gap(self) -> bool:
         return all(term.has_conjugate for term in self.terms)
 
+    @property
+    def maps(self) -> list[LinearMap]:
+        """Each term's Psi and, last, Phi."""
+        return [*(term.psi for term in self.terms), self.operator]
+
+    @cached_property
+    def has_l1(self) -> bool:
+        return bool(np.any(self.l1_weights))
+
     def objective(self, u: Array) -> float:
-        return sum(term.value(term.psi.forward(u)) for term in self.terms)
+        return self.value(u, self.images(u))
+
+    def images(self, u: Array) -> list[Array]:
+        """Return Psi u for each term."""
+        return [term.psi.forward(u) for term in self.terms]
+
+    def value(self, u: Array, images: Sequence[Array]) -> float:
+        """Return the objective, given Psi u."""
+        total = sum(term.value(y) for term, y in zip(self.terms, images, strict=True))
+        return total + (float((self.l1_weights * np.abs(u)).sum()) if self.has_l1 else 0.0)
 
     def residual(self, u: Array) -> Array:
         return np.asarray(self.operator.forward(u) - self.target)
@@ -58,8 +80,28 @@ class StandardForm:
 
     def psi_adjoint(self, z: Sequence[Array]) -> Array:
         """Return Psi^T z, summed over the terms."""
-        return np.asarray(sum(term.psi.adjoint(y) for term, y in zip(self.terms, z, strict=True)))
+        parts = (term.psi.adjoint(y) for term, y in zip(self.terms, z, strict=True))
+        return sum(parts, np.zeros(self.shape[1]))
 
     def zero_z(self) -> list[Array]:
         """Return a dual variable of zeros for each term."""
-        return [np.zeros(term.psi.forward(np.zeros(self.shape[1])).size) for term in self.terms]
+        return [np.zeros(y.size) for y in self.images(np.zeros(self.shape[1]))]
+
+    def folded(self) -> "StandardForm":
+        """Return the same problem, with the l1 norms of u itself moved into `l1_weights`.
+
+        Those need no dual variable: a soft threshold takes them exactly, whatever their weights.
+        """
+        kept = [term for term, weights in self._foldable() if weights is None]
+        total = sum(weights for _, weights in self._foldable() if weights is not None)
+        return replace(self, terms=kept, l1_weights=self.l1_weights + total)
+
+    def fold_z(self, z: Sequence[Array]) -> list[Array]:
+        """Keep the dual variables of the terms that `folded` keeps."""
+        return [y for y, (_, weights) in zip(z, self._foldable(), strict=True) if weights is None]
+
+    def _foldable(self) -> list[tuple[Penalty, PerEntry | None]]:
+        return [
+            (term, term.psi.selection_weights() if isinstance(term, Norm) else None)
+            for term in self.terms
+        ]

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..support.checks import Array
 from ..support.progress import on_interrupt, progress_bar
-from .certificate import Certificate, Point
+from .certificate import Certificate
 from .form import StandardForm
-from .result import Result
+from .result import DualPoint, Result
 
 Callback = Callable[[int, Array], Any]
 INTERRUPTED = "interrupted"
@@ -47,13 +47,9 @@ class Monitor:
             except KeyboardInterrupt:
                 self.stop = INTERRUPTED
 
-    def record(self, u: Array, residual: Array, **extra: float) -> None:
+    def record(self, objective: float, misfit: float, **extra: float) -> None:
         """Close an epoch."""
-        row = {
-            "objective": self.problem.objective(u),
-            "misfit": self.problem.misfit(residual),
-            **extra,
-        }
+        row = {"objective": objective, "misfit": misfit, **extra}
         for name, value in row.items():
             self.history.setdefault(name, []).append(value)
         if extra:
@@ -67,26 +63,27 @@ class Monitor:
 
     def result(
         self,
-        point: Point,
         certificate: Certificate,
         status: str,
         message: str,
-        tuning: dict[str, Any] | None = None,
+        method: str,
+        dual: DualPoint,
     ) -> Result:
         history = {name: np.array(values) for name, values in self.history.items()}
         return Result(
-            u=point.u,
+            u=certificate.u,
             status=status,
             message=message,
+            method=method,
             epochs=self.epochs,
             objective=certificate.objective,
             misfit=certificate.misfit,
             epsilon=self.problem.epsilon,
-            gap=certificate.optimality if self.problem.has_gap else None,
+            gap=certificate.gap if self.problem.has_gap else None,
             violation=certificate.violation,
             history={"epoch": np.arange(1, self.epochs + 1), **history},
             _shape=self.problem.image_shape,
-            _z=list(point.z),
-            _w=point.w,
-            _tuning=tuning or {},
+            _z=list(dual.z),
+            _w=dual.w,
+            _tuning=dual.tuning,
         )

@@ -1,19 +1,25 @@
 """One interface, `Operator`, over every kind of linear map that a user may bring."""
 
+import math
+import mmap
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from ..support import checks
 from ..support.checks import Array
-from ..support.vectors import dot, norm
-from .sparse_kernels import rows_adjoint, rows_forward
+from ..support.vectors import DOUBLE
+from .matrix_kernels import rows_adjoint, rows_forward, squares_adjoint, squares_forward
+from .probing import probed_squares
 
 _CHUNK_ENTRIES = 1 << 18
+#: A matrix is small if its SVD takes under a second or so: up to this many entries, and this many
+#: times its shorter side.
+SMALL_ENTRIES, SMALL_SVD = 1 << 24, 1 << 29
+#: So many entries of an array cost as much in a product as one of a sparse matrix, or of a call.
+DENSE_ADVANTAGE, CALL_WORK = 24, 15_000
 
 
 class Operator(ABC):
@@ -23,12 +29,39 @@ class Operator(ABC):
     """
 
     shape: tuple[int, int]
+    #: The relative rounding of a product with a float64 vector.
+    precision = DOUBLE
 
     @abstractmethod
     def forward(self, u: Array) -> Array: ...
 
     @abstractmethod
     def adjoint(self, y: Array) -> Array: ...
+
+    def row_squares(self, factors: Array) -> Array:
+        """Return sum_j factors[j] * A[i, j]^2 for each row i, or an estimate of it."""
+        return probed_squares(self.forward, factors)
+
+    def column_squares(self, factors: Array) -> Array:
+        """Return sum_i factors[i] * A[i, j]^2 for each column j, or an estimate of it."""
+        return probed_squares(self.adjoint, factors)
+
+    @property
+    def is_selection(self) -> bool:
+        """Whether it is known that no row has two non-zeros."""
+        return False
+
+    @property
+    def is_small(self) -> bool:
+        """Whether this is a matrix in memory that would cost no more as an array, `toarray`."""
+        return False
+
+    def _has_small_shape(self) -> bool:
+        entries = math.prod(self.shape)
+        return entries <= SMALL_ENTRIES and entries * min(self.shape) <= SMALL_SVD
+
+    def toarray(self) -> Array:
+        raise NotImplementedError
 
     @abstractmethod
     def split(self, partition: Sequence[Array], dtype: Any) -> list["Operator"]:
@@ -50,13 +83,6 @@ class Operator(ABC):
         return self.cuts
 
 
-class Native(ABC):
-    """A public object of this package that has an `Operator` of its own, and needs no checks."""
-
-    @abstractmethod
-    def _as_operator(self) -> Operator: ...
-
-
 class Dense(Operator):
     """Some rows of an array, in memory or mapped. The array is never copied whole."""
 
@@ -72,11 +98,14 @@ class Dense(Operator):
         if self.rows is None and self.matrix.dtype == dtype:
             yield slice(None), self.matrix
             return
+        for part, chunk in self._pieces():
+            yield part, chunk.astype(dtype, copy=False)
+
+    def _pieces(self) -> Iterator[tuple[slice, Array]]:
         height = max(1, _CHUNK_ENTRIES // self.shape[1])
         for top in range(0, self.shape[0], height):
             part = slice(top, top + height)
-            chunk = self.matrix[part if self.rows is None else self.rows[part]]
-            yield part, chunk.astype(dtype, copy=False)
+            yield part, self.matrix[part if self.rows is None else self.rows[part]]
 
     def forward(self, u: Array) -> Array:
         return np.concatenate([chunk @ u for _, chunk in self._chunks(u.dtype)])
@@ -84,12 +113,40 @@ class Dense(Operator):
     def adjoint(self, y: Array) -> Array:
         return np.asarray(sum(y[part] @ chunk for part, chunk in self._chunks(y.dtype)))
 
+    def row_squares(self, factors: Array) -> Array:
+        return np.concatenate([squares_forward(chunk, factors) for _, chunk in self._floats()])
+
+    def column_squares(self, factors: Array) -> Array:
+        return np.asarray(
+            sum(squares_adjoint(chunk, factors[part]) for part, chunk in self._floats())
+        )
+
+    def _floats(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the matrix in pieces that the kernels can read."""
+        dtype = np.float32 if self.matrix.dtype == np.float32 else np.float64
+        for part, chunk in self._pieces():
+            yield part, np.ascontiguousarray(chunk, dtype)
+
+    @property
+    def is_selection(self) -> bool:
+        return all(np.count_nonzero(chunk, axis=1).max() <= 1 for _, chunk in self._pieces())
+
+    @property
+    def is_small(self) -> bool:
+        owner: Any = self.matrix
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        return self._has_small_shape() and not isinstance(owner, mmap.mmap)
+
+    def toarray(self) -> Array:
+        return np.vstack([chunk for _, chunk in self._floats()], dtype=np.float64)
+
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
         return [Dense(self.matrix, rows) for rows in partition]
 
     @property
     def work(self) -> float:
-        return super().work / 24  # Blocks then come out large enough for BLAS to use its threads.
+        return super().work / DENSE_ADVANTAGE
 
 
 class Sparse(Operator):
@@ -102,12 +159,31 @@ class Sparse(Operator):
         self.shape = (rows.size, matrix.shape[1])
 
     def forward(self, u: Array) -> Array:
-        return rows_forward(*self._arrays, u)
+        return rows_forward(*self._arrays, False, u)
 
     def adjoint(self, y: Array) -> Array:
         out = np.zeros(self.shape[1], y.dtype)
-        rows_adjoint(*self._arrays, y, out)
+        rows_adjoint(*self._arrays, False, y, out)
         return out
+
+    def row_squares(self, factors: Array) -> Array:
+        return rows_forward(*self._arrays, True, factors)
+
+    def column_squares(self, factors: Array) -> Array:
+        out = np.zeros(self.shape[1])
+        rows_adjoint(*self._arrays, True, factors, out)
+        return out
+
+    @property
+    def is_selection(self) -> bool:
+        return bool(np.diff(self.matrix.indptr).max() <= 1)
+
+    @property
+    def is_small(self) -> bool:
+        return self._has_small_shape() and super().work <= DENSE_ADVANTAGE * (self.work + CALL_WORK)
+
+    def toarray(self) -> Array:
+        return np.asarray(self.matrix[self._arrays[-1]].toarray(), np.float64)
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
         return [Sparse(self.matrix, rows) for rows in partition]
@@ -146,13 +222,29 @@ class Stacked(Operator):
         self.parts = parts
         self.tops = np.cumsum([0] + [part.shape[0] for part in parts])
         self.shape = (int(self.tops[-1]), parts[0].shape[1])
+        self.precision = max(part.precision for part in parts)
 
     def forward(self, u: Array) -> Array:
         return np.concatenate([part.forward(u) for part in self.parts])
 
     def adjoint(self, y: Array) -> Array:
-        spans = zip(self.parts, pairwise(self.tops), strict=True)
-        return np.asarray(sum(part.adjoint(y[top:end]) for part, (top, end) in spans))
+        return np.asarray(sum(part.adjoint(y[rows]) for part, rows in self._spans()))
+
+    def row_squares(self, factors: Array) -> Array:
+        return np.concatenate([part.row_squares(factors) for part in self.parts])
+
+    def column_squares(self, factors: Array) -> Array:
+        return np.asarray(sum(part.column_squares(factors[rows]) for part, rows in self._spans()))
+
+    @property
+    def is_small(self) -> bool:
+        return self._has_small_shape() and all(part.is_small for part in self.parts)
+
+    def toarray(self) -> Array:
+        return np.vstack([part.toarray() for part in self.parts])
+
+    def _spans(self) -> Iterator[tuple[Operator, slice]]:
+        return zip(self.parts, (slice(*ends) for ends in pairwise(self.tops)), strict=True)
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
         pieces: list[list[Operator]] = [[] for _ in partition]
@@ -187,12 +279,26 @@ class Weighted(Operator):
 
     def __init__(self, inner: Operator, weights: Array) -> None:
         self.inner, self.weights, self.shape = inner, weights, inner.shape
+        self.precision = inner.precision
 
     def forward(self, u: Array) -> Array:
         return np.asarray(self.weights * self.inner.forward(u))
 
     def adjoint(self, y: Array) -> Array:
         return self.inner.adjoint((self.weights * y).astype(y.dtype, copy=False))
+
+    def row_squares(self, factors: Array) -> Array:
+        return np.asarray(self.weights**2 * self.inner.row_squares(factors))
+
+    def column_squares(self, factors: Array) -> Array:
+        return self.inner.column_squares(self.weights**2 * factors)
+
+    @property
+    def is_small(self) -> bool:
+        return self.inner.is_small
+
+    def toarray(self) -> Array:
+        return np.asarray(self.weights[:, None] * self.inner.toarray())
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
         blocks = zip(self.inner.split(partition, dtype), partition, strict=True)
@@ -209,60 +315,3 @@ class Weighted(Operator):
     @property
     def groups(self) -> Array:
         return self.inner.groups
-
-
-def as_operator(name: str, value: Any) -> Operator:
-    """Wrap a user's operator, and check that it is real, finite and has the right adjoint."""
-    if isinstance(value, Native):
-        return value._as_operator()
-    if type(value).__name__ == "_ScaledLinearOperator":  # SciPy's `factor * operator`.
-        inner, factor = as_operator(name, value.args[0]), checks.real_array(name, value.args[1])
-        return Weighted(inner, np.full(inner.shape[0], factor))
-    if isinstance(value, list | tuple) and any(len(getattr(v, "shape", ())) == 2 for v in value):
-        parts = [as_operator(f"{name}[{i}]", part) for i, part in enumerate(value)]
-        widths = sorted({part.shape[1] for part in parts})
-        if len(widths) > 1:
-            raise ValueError(f"the row blocks of {name} differ in width: {widths}")
-        return Stacked(parts)
-
-    if not (scipy.sparse.issparse(value) or hasattr(value, "matvec")):
-        value = np.asarray(value) if hasattr(value, "shape") else checks.real_array(name, value)
-    if len(value.shape) != 2 or 0 in value.shape:
-        raise ValueError(f"{name} must be a matrix with rows and columns, got shape {value.shape}")
-    checks.real_dtype(name, getattr(value, "dtype", float))
-
-    operator: Operator
-    if scipy.sparse.issparse(value):
-        dtype = np.float32 if value.dtype == np.float32 else np.float64
-        operator = Sparse(scipy.sparse.csr_array(value, dtype=dtype))
-    else:
-        operator = Dense(value) if isinstance(value, np.ndarray) else Opaque(value)
-    _dot_test(name, operator, single=getattr(value, "dtype", None) == np.float32)
-    return operator
-
-
-def _dot_test(name: str, operator: Operator, single: bool) -> None:
-    rng = np.random.default_rng(0)
-    u, y = rng.standard_normal(operator.shape[1]), rng.standard_normal(operator.shape[0])
-    with np.errstate(invalid="ignore", over="ignore"):
-        image = operator.forward(u)
-    checks.real_dtype(name, image.dtype)
-    if not np.isfinite(image).all():
-        raise ValueError(f"{name} contains NaN or infinite values")
-    if not isinstance(operator, Opaque):
-        return
-    try:
-        back = operator.adjoint(y)
-    except (NotImplementedError, AttributeError) as error:
-        raise ValueError(f"{name} needs an adjoint: define its rmatvec") from error
-    checks.real_dtype(name, back.dtype)
-    if image.shape != y.shape or back.shape != u.shape:
-        raise ValueError(f"the products of {name} do not have its shape, {operator.shape}")
-    # With standard normal probes, each inner product is about as large as one of these norms.
-    left, right = dot(image, y), dot(u, back)
-    tolerance = 1e-4 if single or np.float32 in (image.dtype, back.dtype) else 1e-6
-    if not abs(left - right) <= tolerance * (norm(image) + norm(back)):
-        raise ValueError(
-            f"{name} fails the dot test, so its rmatvec is not the adjoint of its matvec: "
-            f"<A u, y> = {left:.9g} but <u, A^T y> = {right:.9g}"
-        )

@@ -13,8 +13,9 @@ from ..support.checks import Array
 from ..support.display import Summary
 from .fidelity import FIDELITIES
 from .form import Bounds, StandardForm
-from .operators import Weighted, as_operator
+from .operators import Weighted
 from .regularizers import Regularizer, terms_of
+from .wrapping import as_operator
 
 
 class Problem(Summary):

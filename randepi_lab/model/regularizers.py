@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..support import checks
-from ..support.checks import Array
-from .operators import Operator, as_operator
-from .terms import Custom, Gradient, Norm, Penalty, Transform, Weight
+from ..support.checks import Array, PerEntry
+from .operators import Operator
+from .terms import Custom, Gradient, Norm, Penalty, Transform
+from .wrapping import as_operator
 
 
 class Regularizer:
@@ -42,8 +43,8 @@ class Term(Regularizer):
     operator : matrix or linear operator, optional
         The default is the identity.
     conjugate : callable, optional
-        `conjugate(z)` returns R*(z), which may be infinite. Without it there is no duality gap,
-        and `solve` stops on residuals.
+        `conjugate(z)` returns R*(z), which may be infinite. Without it `solve` evaluates the
+        conjugate through the prox, which must then be exact, and reports no gap.
     """
 
     def __init__(
@@ -127,7 +128,7 @@ def _read_operator(operator: Any) -> Operator | None:
     return None if operator is None else as_operator("operator", operator)
 
 
-def _read_weight(weight: ArrayLike) -> Weight:
+def _read_weight(weight: ArrayLike) -> PerEntry:
     weights = checks.real_array("weight", weight).ravel()
     if weights.size == 0 or (weights < 0).any():
         raise ValueError("weight must be non-negative")

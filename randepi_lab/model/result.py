@@ -27,6 +27,9 @@ class Result(display.Summary):
     status : {"converged", "max_epochs", "infeasible", "stopped"}
     message : str
         Why the run ended.
+    method : str
+        The iteration that ran: "randomized", "deterministic", or "randomized, then deterministic".
+        It is "unknown" for a result of format 1.
     epochs : int
     objective, misfit, epsilon : float
     gap : float or None
@@ -43,6 +46,7 @@ class Result(display.Summary):
     u: Array
     status: str
     message: str
+    method: str = "unknown"
     epochs: int
     objective: float
     misfit: float
@@ -98,6 +102,7 @@ class Result(display.Summary):
     def _facts(self) -> dict[str, str]:
         return {
             "status": f"{self.status}: {self.message}",
+            "method": self.method,
             "epochs": str(self.epochs),
             "objective": f"{self.objective:.5g}",
             "misfit": f"{self.misfit:.4g} (epsilon {self.epsilon:.4g})",

@@ -17,8 +17,8 @@ from ..model.result import Result
 from ..paper import pdhg, randomized
 from ..support import display
 from ..support.checks import Array
-from ..tuned import solve
-from ..tuned.tuning import Features
+from ..tuned.driver import Driver
+from ..tuned.plan import Features
 from . import plots
 from .experiment import Experiment
 
@@ -103,7 +103,7 @@ class Traces:
                 ax.fill_between(x, *band, color=style["color"], alpha=0.3, linewidth=0)
         for ax, label in zip(axes, ("Epochs", "Seconds, set-up included"), strict=True):
             plots.tidy(ax, xlabel=label, ylabel=r"$\|u - u^\star\| / \|u^\star\|$", yscale="log")
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
         return display.finish(figure)
 
 
@@ -133,6 +133,11 @@ class FairStudy:
         self.baselines[plots.TUNED] = min(tried, key=lambda row: row[1])[2]
         rows = [(ratio, f"{error:.1e}") for ratio, error, _ in tried]
         return plots.Table(("τ ‖Φ‖", f"Error after {2 * self.epochs} epochs"), rows)
+
+    def add_restarted_baseline(self) -> None:
+        """Enter `solve`'s deterministic iteration in the race."""
+        method = self.baselines[plots.RESTARTED] = partial(variant, features=Features(n_blocks=1))
+        self._trace(method, epochs=2)
 
     def race(self) -> Traces:
         """Run every method, with seed 0, until it reaches the target or runs out of epochs."""
@@ -166,8 +171,7 @@ def variant(
 ) -> Result:
     """Run `solve`, perhaps without some of its features, until the callback stops it."""
     form = standard_form(problem)
-    judge = solve.prepare(form, 1e-9, features=features)
-    return solve.run(judge, Monitor(form, callback, progress=False), seed, None)
+    return Driver(form, 1e-9, Monitor(form, callback, progress=False), features).run(seed, None)
 
 
 def ablation(experiments: Mapping[str, Experiment], epochs: int, seeds: int = 3) -> plots.Table:

@@ -10,6 +10,7 @@ from ..support import archive, display
 from ..support.checks import Array
 
 DETERMINISTIC, TUNED, SOLVE = "Deterministic", "Deterministic, tuned", "solve"
+RESTARTED = "Deterministic, restarted"
 
 
 def randomized_label(n_blocks: int) -> str:
@@ -17,9 +18,10 @@ def randomized_label(n_blocks: int) -> str:
 
 
 # Okabe and Ito's colour-blind-safe palette. The dashes tell the methods apart in grey too.
-_STYLES = {
+_STYLES: dict[str, tuple[str, Any]] = {
     DETERMINISTIC: ("#D55E00", "--"),
     TUNED: ("#E69F00", ":"),
+    RESTARTED: ("#000000", (0, (4, 1, 1, 1, 1, 1))),
     randomized_label(10): ("#0072B2", "-"),
     randomized_label(50): ("#009E73", "-."),
     SOLVE: ("#CC79A7", "-"),

@@ -14,7 +14,8 @@ import numpy as np
 from .checks import Array
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 1
+#: The format in which each kind of file is written. Every earlier one is still read.
+FORMAT_VERSIONS = {"result": 2, "checkpoint": 2, "slice": 1, "output": 1}
 MAX_BYTES = 1 << 34
 
 
@@ -44,7 +45,7 @@ def check_writable(name: str, path: PathLike) -> Path:
 
 def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
     with atomic(path) as scratch, scratch.open("wb") as file:
-        header = {"kind": f"randepi-lab {kind}", "format_version": FORMAT_VERSION}
+        header = {"kind": f"randepi-lab {kind}", "format_version": FORMAT_VERSIONS[kind]}
         np.savez(file, allow_pickle=False, **{**arrays, **header})
 
 
@@ -61,11 +62,11 @@ def load(path: PathLike, kind: str) -> dict[str, Array]:
             raise ValueError(f"{refusal}, or is damaged: {error}") from error
     if str(arrays.pop("kind", "")) != f"randepi-lab {kind}":
         raise ValueError(refusal)
-    version = arrays.pop("format_version", None)
-    if version != FORMAT_VERSION:
+    version, newest = arrays.get("format_version"), FORMAT_VERSIONS[kind]
+    if version not in range(1, newest + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this release reads version "
-            f"{FORMAT_VERSION}: upgrade randepi-lab"
+            f"{path} has format version {version}, and this release reads up to version "
+            f"{newest}: upgrade randepi-lab"
         )
     return arrays
 

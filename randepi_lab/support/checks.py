@@ -10,6 +10,8 @@ import psutil
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+#: A value for each entry of a vector, or one number for all of them.
+PerEntry = float | Array
 
 
 class NotFinite(ValueError):

@@ -8,6 +8,9 @@ from scipy.linalg.blas import dnrm2
 
 from .checks import Array
 
+#: The relative spacing of floating-point numbers.
+DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
+
 
 def norm(x: Array) -> float:
     """Return the Euclidean norm, without overflow or underflow in the squares."""

@@ -1,23 +1,24 @@
-"""`solve`: Algorithm 1 with its blocks, steps and stopping chosen from the problem."""
+"""`solve`: the method with its iteration, steps and stopping chosen from the problem."""
 
+import time
 import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.blocks import UNSPLIT_HINT, partition_rows
-from ..model.form import StandardForm
+from ..model.blocks import UNSPLIT_HINT
 from ..model.monitor import Callback, Monitor
+from ..model.operators import Operator
 from ..model.problem import Problem, standard_form
 from ..model.result import ConvergenceWarning, Result, dual_point
-from ..support import checks
+from ..support import archive, checks
 from ..support.archive import PathLike
-from ..support.checks import Array
-from ..support.vectors import norm
 from .checkpoint import Checkpoint
-from .iteration import Iteration
-from .stopping import Judge
-from .tuning import Features, Tuner
+from .driver import Driver
+
+#: Blocks help an operator whose product takes at least this long, in all and for each entry that it
+#: reads or writes. A transform or a short convolution takes a fifth of the second figure or less.
+DEAR_SECONDS, DEAR_SECONDS_PER_ENTRY = 1e-3, 1e-7
 
 
 def solve(
@@ -38,8 +39,9 @@ def solve(
     ----------
     problem : Problem
     tol : float
-        "converged" means that the relative duality gap and the constraint violation are both
-        within this, in float64. "max_epochs" and "infeasible" come with a ConvergenceWarning.
+        "converged" means that u meets the constraint, and that a duality gap proves its objective
+        to be within this part of the optimum. "max_epochs" and "infeasible" come with a
+        ConvergenceWarning.
     seed : int or None
         None draws a fresh one.
     max_epochs : int, optional
@@ -61,123 +63,39 @@ def solve(
     seconds = checks.number("checkpoint_seconds", checkpoint_seconds, least=0)
     if max_epochs is not None:
         checks.integer("max_epochs", max_epochs)
-    if form.operator.cuts.size == 2 and problem.shape[0] > 1:
+    if checkpoint is not None:
+        archive.check_writable("checkpoint", checkpoint)
+    if start is not None:
+        u = checks.real_array("start", start.u if isinstance(start, Result) else start).ravel()
+        if u.size != form.shape[1]:
+            raise ValueError(f"start has {u.size} unknowns, but the problem has {form.shape[1]}")
+    if _would_gain_from_blocks(form.operator):
         warnings.warn(UNSPLIT_HINT.format("one block"), stacklevel=2)
 
-    judge = prepare(form, tol, start)
-    store = None if checkpoint is None else Checkpoint(checkpoint, seconds, judge, monitor)
-    result = run(judge, monitor, seed, max_epochs, store)
+    driver = Driver(form, tol, monitor)
+    if start is not None:
+        driver.warm_start(u, dual_point(start) if isinstance(start, Result) else None)
+    if checkpoint is None:
+        result = driver.run(seed, max_epochs)
+    else:
+        store = Checkpoint(checkpoint, seconds, driver)
+        store.restore()
+        result = driver.run(seed, max_epochs, store.save)
     if result.status in ("max_epochs", "infeasible"):
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
     return result
 
 
-def prepare(
-    problem: StandardForm,
-    tol: float,
-    start: Result | ArrayLike | None = None,
-    features: Features | None = None,
-) -> Judge:
-    """Set up the iteration at its first point, with its step rule and its stopping rule."""
-    features = features or Features()
-    u, unexplained = _flat_start(problem)
-    if start is not None:
-        u = checks.real_array("start", start.u if isinstance(start, Result) else start).ravel()
-        if u.size != problem.shape[1]:
-            raise ValueError(f"start has {u.size} unknowns, but the problem has {problem.shape[1]}")
+def _would_gain_from_blocks(operator: Operator) -> bool:
+    """Say whether an operator that cannot be split is dear. Only the clock can tell."""
+    if operator.cuts.size > 2 or operator.shape[0] == 1:
+        return False
+    ones = np.ones(operator.shape[1])
+    dear = max(DEAR_SECONDS, DEAR_SECONDS_PER_ENTRY * sum(operator.shape))
 
-    partition = _choose_blocks(problem, features.n_blocks)
-    scale = problem.fidelity.natural_scale(problem.epsilon, problem.shape[0], len(partition))
-    # Float32 pays on large problems, and is safe while squares stay well inside its range.
-    magnitudes = np.array([norm(u) or 1.0, unexplained, problem.radius or 1.0])
-    single = problem.operator.work > 2e5 and ((magnitudes > 1e-9) & (magnitudes < 1e12)).all()
-    dtype = np.float32 if single else np.float64
-    state = Iteration(problem, partition, scale if features.scaled_epigraph else 1.0, dtype)
-    tuner = Tuner(state, features, unexplained)
+    def seconds() -> float:
+        begun = time.perf_counter()
+        operator.forward(ones)
+        return time.perf_counter() - begun
 
-    sizes = [x.size for x in (state.w, *state.z)]
-    dual = dual_point(start) if isinstance(start, Result) else None
-    if dual and sizes == [x.size for x in (dual.w, *dual.z)]:
-        state.restart(u, dual.z, dual.w)
-        if dual.w.any():
-            tuner.resume(dual.tuning)
-    else:
-        state.restart(u, state.z, state.w)
-    return Judge(state, tuner, tol)
-
-
-def run(
-    judge: Judge,
-    monitor: Monitor,
-    seed: int,
-    max_epochs: int | None,
-    store: Checkpoint | None = None,
-) -> Result:
-    """Iterate until the judge, the user or the limit ends the run."""
-    state, tuner = judge.state, judge.tuner
-    n_blocks, all_terms = len(state.blocks), range(len(state.z))
-    limit = max_epochs or max(5_000, 100_000 // n_blocks)
-    status = None
-    if store:
-        store.restore()
-    with monitor.watching("solve", None):
-        while True:
-            done = monitor.epochs
-            if store:
-                store.save(force=bool(monitor.stop) or done >= limit)
-            if monitor.stop or done >= limit or (status := judge.verdict(done)):
-                break
-            # Each epoch has its own stream, so a resumed run draws what an unbroken one does.
-            chosen = tuner.draw(np.random.default_rng([seed, done]))
-            with np.errstate(over="ignore", invalid="ignore"):
-                state.run(((all_terms, k) for k in chosen), tuner.steps(done))
-                judge.catch_divergence()
-            tuner.update(done + 1)
-            judge.mean.add()
-            extra = {"gap": judge.optimality} if state.problem.has_gap else {}
-            monitor.record(state.u, state.residual, **extra)
-            monitor.report(state.image)
-        if store and status:
-            judge.next_check = 0
-            store.save(force=True)
-
-    point, certificate = judge.prove()
-    if monitor.stop:
-        status = "stopped"
-    elif status is None:
-        status = "infeasible" if judge.infeasible_since >= 0 else "max_epochs"
-        status = "converged" if certificate.error <= judge.tol else status
-    message = monitor.stop or judge.explain(status, certificate)
-    result = monitor.result(point, certificate, status, message, tuner.learnt())
-    result.history.get("gap", np.empty(0))[-1:] = certificate.optimality
-    return result
-
-
-def _choose_blocks(problem: StandardForm, n_blocks: int | None) -> list[Array]:
-    """Take as many blocks as leave each about as costly as the rest of a step."""
-    operator = problem.operator
-    groups = operator.groups.size - 1
-    if n_blocks is None:
-        n_blocks = max(1, int(operator.work / (2 * problem.shape[1] + 15_000)))
-        if groups <= 2 * n_blocks:
-            n_blocks = groups
-    has_views = groups < operator.cuts.size - 1
-    return partition_rows(operator, n_blocks, "interleaved" if has_views else "contiguous")
-
-
-def _flat_start(problem: StandardForm) -> tuple[Array, float]:
-    """Return the constant image that fits best, or zero if that is feasible and no worse.
-
-    The second value is the length of that best constant's residual.
-    """
-    lower, upper, size = problem.bounds.lower, problem.bounds.upper, problem.shape[1]
-    ones = problem.operator.forward(np.ones(size))
-    level = problem.fidelity.best_multiple(ones, problem.target) if ones.any() else 0.0
-    if lower.max() <= upper.min():
-        level = min(max(level, lower.max()), upper.min())
-    flat, zero = (np.full(size, value).clip(lower, upper) for value in (level, 0.0))
-    residual = level * ones - problem.target if (flat == level).all() else problem.residual(flat)
-    better = problem.objective(zero) < problem.objective(flat)
-    if better and problem.misfit(problem.residual(zero)) <= problem.epsilon:
-        flat = zero
-    return flat, norm(residual)
+    return all(seconds() > dear for _ in range(3))  # One slow product may be the machine's doing.

@@ -1,100 +1,70 @@
-"""The vector updates of Algorithm 1, in place and in the precision of their arrays."""
+"""The steps on u and on z, bound to their scales and precision, and compiled where possible."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ..support.checks import Array
-from ..support.jit import kernel
+from ..model.form import StandardForm
+from ..model.terms import Gradient, Penalty
+from ..support.checks import Array, PerEntry
+from . import image_kernels
+
+#: Takes z, u, the step and z_hat. It updates z, and adds Psi^T (its change) to z_hat.
+TermStep = Callable[[Array, Array, float, Array], None]
 
 
-@kernel
-def descend(u: Array, direction: Array, step: float, lower: Array, upper: Array) -> None:
-    """u = clip(u - step * direction). The bounds hold one entry, or one for each of u."""
-    tau = u.dtype.type(step)
-    if lower.size == 1:
-        low, high = lower[0], upper[0]
-        for i in range(u.size):
-            u[i] = min(max(u[i] - tau * direction[i], low), high)
-    else:
-        for i in range(u.size):
-            u[i] = min(max(u[i] - tau * direction[i], lower[i]), upper[i])
+class PrimalStep:
+    """Line 2 of Algorithm 1, on u less an origin, so that an offset costs no digits."""
+
+    def __init__(self, problem: StandardForm, columns: PerEntry, origin: PerEntry, dtype: Any):
+        self.problem, self.origin = problem, origin
+        self.bounds = [_cast(side - origin, dtype) for side in problem.bounds]
+        self.arguments = [_cast(columns, dtype), *self.bounds]
+        if problem.has_l1:
+            self.arguments += [_cast(problem.l1_weights, dtype), _cast(-origin, dtype)]
+
+    def __call__(self, u: Array, t: Array, step: float) -> None:
+        descend = image_kernels.descend_l1 if self.problem.has_l1 else image_kernels.descend
+        descend(u, t, step, *self.arguments)
+
+    def image(self, u: Array) -> Array:
+        """Add the origin, in float64. An entry on a rounded bound lands on the bound itself."""
+        lower, upper = self.problem.bounds
+        image = (u.astype(np.float64) + self.origin).clip(lower, upper)
+        np.copyto(image, lower, where=u <= self.bounds[0])
+        np.copyto(image, upper, where=u >= self.bounds[1])
+        return image
 
 
-@kernel
-def descend_budgets(budgets: Array, direction: Array, step: float, total: float) -> None:
-    """budgets = half_space(budgets - step * direction)"""
-    for i in range(budgets.size):
-        budgets[i] -= step * direction[i]
-    budgets -= max(budgets.sum() - total, 0.0) / budgets.size
+def is_compiled(term: Penalty) -> bool:
+    """Say whether the term's step is one kernel, which releases the GIL."""
+    return isinstance(term.psi, Gradient) and not term.psi.operator
 
 
-@kernel
-def extrapolate(
-    t: Array, t_bar: Array, z_hat: Array, z_weight: float, w_hat: Array, w_weight: float
-) -> None:
-    """t += z_hat + w_hat; t_bar = t + z_weight z_hat + w_weight w_hat; z_hat = 0."""
-    a, b = t.dtype.type(z_weight), t.dtype.type(w_weight)
-    for i in range(t.size):
-        dz, dw = z_hat[i], w_hat[i]
-        total = t[i] + (dz + dw)
-        t[i] = total
-        t_bar[i] = total + (a * dz + b * dw)
-        z_hat[i] = 0
+def term_step(term: Penalty, rows: PerEntry, dtype: Any) -> TermStep:
+    """Return lines 5 to 7 of Algorithm 1, where row i takes the step times rows[i]."""
+    psi = term.psi
+    if not (isinstance(psi, Gradient) and is_compiled(term)):
+
+        def general(z: Array, u: Array, step: float, z_hat: Array) -> None:
+            new = term.dual_prox(z + step * rows * psi.forward(u), step).astype(dtype, copy=False)
+            z_hat += psi.adjoint(new - z)
+            z[:] = new
+
+        return general
+
+    by_pixel = rows if isinstance(rows, float) else rows[: psi.size]
+    factors = _cast(psi.weight, dtype), _cast(psi.weight * by_pixel, dtype)
+    kernel: Callable[..., None] = image_kernels.gradient_step
+    axes: tuple[Any, Any] = psi.strides, psi.lengths
+    if len(psi.axes) == 1:
+        kernel, axes = image_kernels.difference_step, (int(psi.strides[0]), int(psi.lengths[0]))
+    return lambda *state: kernel(*state, *axes, *factors)
 
 
-@kernel
-def _zero_last(x: Array, stride: int, length: int) -> None:
-    """Zero the last slice along an axis of a flattened array: the Neumann boundary."""
-    for i in range(stride):
-        x[(length - 1) * stride + i :: length * stride] = 0
-
-
-@kernel
-def _add_divergence(out: Array, change: Array, stride: int, weight: float) -> None:
-    scale = out.dtype.type(weight)
-    for i in range(stride):
-        out[i] -= scale * change[i]
-    tail, here = out[stride:], change[stride:]
-    for i in range(tail.size):
-        tail[i] += scale * (change[i] - here[i])
-
-
-@kernel
-def difference_step(
-    z: Array, u: Array, step: float, out: Array, stride: int, length: int, weight: float
-) -> None:
-    """Take the dual step of |weight D u|_1 along one axis, and add its effect on t to `out`."""
-    rho, one = u.dtype.type(step * weight), u.dtype.type(1)
-    change, ahead = np.empty_like(u), u[stride:]
-    for i in range(ahead.size):
-        old = z[i]
-        new = min(max(old + rho * (ahead[i] - u[i]), -one), one)
-        z[i] = new
-        change[i] = new - old
-    _zero_last(z, stride, length)
-    _zero_last(change, stride, length)
-    _add_divergence(out, change, stride, weight)
-
-
-@kernel
-def gradient_step(
-    z: Array, u: Array, step: float, out: Array, strides: Array, lengths: Array, weight: float
-) -> None:
-    """Take the dual step of isotropic TV, and add its effect on t to `out`."""
-    rho, one, n = u.dtype.type(step * weight), u.dtype.type(1), u.size
-    trials, shrink = np.empty((strides.size, n), u.dtype), np.zeros_like(u)
-    for axis in range(strides.size):
-        trial, dual, ahead = trials[axis], z[axis * n :], u[strides[axis] :]
-        for i in range(ahead.size):
-            trial[i] = dual[i] + rho * (ahead[i] - u[i])
-        _zero_last(trial, strides[axis], lengths[axis])
-        for i in range(n):
-            shrink[i] += trial[i] * trial[i]
-    for i in range(n):
-        shrink[i] = one / np.sqrt(max(shrink[i], one))
-    for axis in range(strides.size):
-        trial, dual = trials[axis], z[axis * n :]
-        for i in range(n):
-            new = trial[i] * shrink[i]
-            trial[i] = new - dual[i]
-            dual[i] = new
-        _add_divergence(out, trial, strides[axis], weight)
+def _cast(values: PerEntry, dtype: Any) -> Any:
+    """Return a number or an array in the kernels' precision. A huge bound may become infinite."""
+    with np.errstate(over="ignore"):
+        array = np.asarray(values).astype(dtype)
+    return array.ravel()[0] if array.size == 1 else array

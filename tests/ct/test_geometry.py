@@ -6,7 +6,7 @@ import scipy.io
 
 import randepi_lab as rl
 from randepi_lab.model.blocks import partition_rows
-from randepi_lab.model.operators import as_operator
+from randepi_lab.model.wrapping import as_operator
 
 from ..conftest import relative
 

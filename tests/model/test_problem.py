@@ -1,6 +1,8 @@
 """Operators, regularisers and the checks on a problem's arguments."""
 
+import time
 import tracemalloc
+import warnings
 
 import numpy as np
 import pylops
@@ -10,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import randepi_lab as rl
 from randepi_lab.model.blocks import operator_norm, partition_rows
-from randepi_lab.model.operators import as_operator
 from randepi_lab.model.regularizers import terms_of
+from randepi_lab.model.wrapping import as_operator
 
 from ..conftest import relative
 from ..reference import REGULARIZERS, regularizer_pair
@@ -61,10 +63,15 @@ def test_every_kind_of_operator_gives_the_same_answer(kind, solver, tmp_path):
     assert relative(results[0].u, results[1].u) < 1e-7
 
 
-@pytest.mark.parametrize("solver", [rl.solve, rl.randomized])
-def test_an_opaque_operator_gets_a_hint(solver):
+def test_an_operator_that_cannot_be_split_gets_a_hint_only_where_blocks_would_help():
     with pytest.warns(UserWarning, match="one block.*list of row blocks"):
-        solver(pose(phi=aslinearoperator(PHI)))
+        rl.randomized(pose(phi=aslinearoperator(PHI)))
+    dear = LinearOperator(PHI.shape, lambda u: time.sleep(0.002) or PHI @ u, PHI.T.dot)
+    with pytest.warns(UserWarning, match="one block.*list of row blocks"):
+        rl.solve(pose(phi=dear), callback=lambda *_: True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert rl.solve(pose(phi=aslinearoperator(PHI))).method == "deterministic"
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -26,7 +26,7 @@ def test_foreign_files_are_refused(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="not a randepi-lab result"):
         rl.Result.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT_VERSION", 99)
+        patch.setitem(archive.FORMAT_VERSIONS, "result", 99)
         rl.solve(staircase()).save(path)
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         rl.Result.load(path)

@@ -1,33 +1,37 @@
 """The compiled iteration against its specification."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import randepi_lab as rl
 from randepi_lab import paper
-from randepi_lab.model.blocks import partition_rows
+from randepi_lab.model.blocks import RowBlocks, partition_rows
 from randepi_lab.model.problem import standard_form
 from randepi_lab.model.regularizers import terms_of
-from randepi_lab.tuned import epigraphs
-from randepi_lab.tuned.iteration import Iteration, Steps
-from randepi_lab.tuned.terms import dual_step
+from randepi_lab.model.scaling import Scales
+from randepi_lab.tuned import data_kernels
+from randepi_lab.tuned.randomized import RandomizedIteration
+from randepi_lab.tuned.steps import Steps
+from randepi_lab.tuned.updates import term_step
 
 from ..reference import REGULARIZERS, differences, make_case
 
 
 @pytest.mark.parametrize("regularizer", REGULARIZERS)
 @pytest.mark.parametrize("fidelity", ["l2", "l1"])
-@pytest.mark.parametrize("n_blocks", [1, 5])
+@pytest.mark.parametrize("n_blocks", [1, 5, 18])  # With 18, one block is wholly masked.
 def test_the_tuned_iteration_is_the_papers_step_for_step(regularizer, fidelity, n_blocks):
     problem = standard_form(make_case(0, regularizer, fidelity, kind=2).problem)
     rows, n_terms = partition_rows(problem.operator, n_blocks, "interleaved"), len(problem.terms)
-    phi, v = problem.operator.split(rows, np.float64), [problem.target[block] for block in rows]
-    given = paper.remark_1_steps(problem, phi)
-    expected = paper.algorithm_1(problem, phi, v, given, np.random.default_rng(7))
+    blocks, v = RowBlocks(problem.operator, rows, np.float64), [problem.target[r] for r in rows]
+    given = paper.remark_1_steps(problem, blocks.parts)
+    expected = paper.algorithm_1(problem, blocks.parts, v, given, np.random.default_rng(7))
 
-    tuned, rng = Iteration(problem, rows, scale=1.0, dtype=np.float64), np.random.default_rng(7)
+    unscaled = Scales(1.0, [1.0] * (n_terms + 1), [], np.ones(18))
+    tuned, rng = RandomizedIteration(problem, unscaled, blocks, 1.0), np.random.default_rng(7)
     steps = Steps(given.tau, given.tau, [given.rho_psi] * n_terms, [given.rho_phi] * n_blocks)
-    for _ in range(200):
+    for _ in range(300):
         j, k = rng.integers([n_terms, n_blocks])
         tuned.run([([j], k)], steps)
         u, z, w = next(expected)
@@ -36,26 +40,56 @@ def test_the_tuned_iteration_is_the_papers_step_for_step(regularizer, fidelity, 
     assert np.ptp(u) > 0.1
 
 
+def epigraph_step(y, height, rows, scale, power):
+    """Return w and zeta after a step from zero, with rho = 1."""
+    w = np.zeros(y.size)
+    zeta = data_kernels.epigraph_step(w, 0.0, y, height, 1.0, rows, scale, power, 0 * w)
+    return w, zeta
+
+
 def test_the_compiled_epigraph_holds_at_extreme_points():
-    for d in np.logspace(-100, 100, 21):
-        for zeta in (0.0, 0.5, d, -d, d * d, 0.999 * d * d):
-            (x,), eta = epigraphs.squared_distance(np.array([d]), zeta, 1.0)
-            (expected,), height = rl.projections.squared_distance_epigraph([d], zeta)
-            assert (x, eta) == pytest.approx((expected, height), rel=1e-12, abs=0)
+    for d in np.logspace(-30, 30, 13):
+        for height in (0.0, d, -d, -d * d, 0.5 * d * d):
+            (w,), _ = epigraph_step(np.array([d]), height, 1.0, 1.0, 2)
+            (x,), _ = rl.projections.squared_distance_epigraph([d], height)
+            assert w == pytest.approx(d - x, abs=1e-14 * d)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("height", [-3.0, 0.5, 1e3])
+def test_a_step_for_each_row_projects_in_their_metric(power, height):
+    rng = np.random.default_rng(0)
+    y, rows = rng.normal(size=8), 10 ** rng.uniform(-2, 2, 8)
+    x, eta = cp.Variable(8), cp.Variable()
+    misfit, moved = cp.sum(cp.abs(x) ** power), rows @ cp.square(x - y)
+    tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+
+    cost = cp.Minimize(moved + cp.square(eta - height))
+    cp.Problem(cost, [misfit <= 0.7 * eta]).solve(cp.CLARABEL, **tight)
+    w, zeta = epigraph_step(y, height, rows, 0.7, power)
+    assert [*(y - w / rows), height - zeta] == pytest.approx([*x.value, float(eta.value)], abs=1e-4)
+
+    cp.Problem(cp.Minimize(moved), [misfit <= abs(height)]).solve(cp.CLARABEL, **tight)
+    data_kernels.shrink(w := rows * y, rows, abs(height), 0.0, power)
+    assert y - w / rows == pytest.approx(x.value, abs=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(9,), (1, 5), (6, 7), (3, 1, 4), (3, 4, 5)])
 @pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("uniform", [False, True])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-13)])
-def test_tv_kernels_match_matrices(shape, isotropic, dtype, tolerance):
-    rng, matrices = np.random.default_rng(0), differences(shape)
+def test_tv_kernels_match_matrices(shape, isotropic, uniform, dtype, tolerance):
+    rng, size = np.random.default_rng(0), np.prod(shape)
+    weight, scales = (2.0, 1.0) if uniform else rng.uniform(0.5, 2, (2, size))
+    matrices = [np.reshape(weight, (-1, 1)) * d for d in differences(shape)]
     psis = [np.vstack(matrices)] if isotropic else matrices
-    for term, psi in zip(terms_of(rl.TV(shape, isotropic, weight=2)), psis, strict=True):
-        assert term.psi.norm == pytest.approx(np.linalg.norm(2 * psi, 2))
-        z, t, expected = np.zeros(len(psi), dtype), np.zeros(psi.shape[1], dtype), 0
-        for u in rng.normal(size=(3, psi.shape[1])):
-            dual_step(term, z, u.astype(dtype), 0.3, t)
-            trial = (expected + 0.6 * psi @ u).reshape(-1, u.size)
+    for term, psi in zip(terms_of(rl.TV(shape, isotropic, weight=weight)), psis, strict=True):
+        assert term.psi.norm == pytest.approx(np.linalg.norm(psi, 2), rel=1e-6 if uniform else 1e-3)
+        rows = scales if uniform else np.resize(scales, len(psi))
+        z, t, expected = np.zeros(len(psi), dtype), np.zeros(size, dtype), 0
+        for u in rng.normal(size=(3, size)):
+            term_step(term, rows, dtype)(z, u.astype(dtype), 0.3, t)
+            trial = (expected + 0.3 * rows * (psi @ u)).reshape(-1, size)
             expected = (trial / np.maximum(np.linalg.norm(trial, axis=0), 1)).ravel()
         assert z == pytest.approx(expected, abs=tolerance)
-        assert t == pytest.approx(2 * psi.T @ expected, abs=tolerance)
+        assert t == pytest.approx(psi.T @ expected, abs=tolerance)

@@ -5,7 +5,7 @@ import pyproximal
 import pytest
 
 import randepi_lab as rl
-from randepi_lab.tuned import iteration, tuning
+from randepi_lab.tuned import randomized, steps
 
 from ..conftest import relative, repose
 from ..reference import differences, disagreement, make_case, random_case
@@ -13,13 +13,13 @@ from ..reference import differences, disagreement, make_case, random_case
 INF = np.inf
 
 
-def test_reaches_the_papers_optimum_within_130_epochs(paper):
+def test_reaches_the_papers_optimum_within_55_epochs(paper):
     runs = [
         rl.solve(paper.problem, seed=seed, callback=lambda _, u: paper.distance(u) <= 1e-3)
         for seed in range(5)
     ]
     assert all(paper.distance(run.u) <= 1e-3 for run in runs)
-    assert np.median([run.epochs for run in runs]) <= 130
+    assert np.median([run.epochs for run in runs]) <= 55
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -128,20 +128,23 @@ def test_warm_starts_save_epochs(small):
     assert warm.epochs < fresh.epochs and relative(warm.u, fresh.u) < 1e-3
 
 
-def test_divergence_falls_back_to_safe_steps(monkeypatch):
-    case, measure = make_case(0, bounds=(-INF, INF)), tuning.Tuner.measure_blocks
-    asked = []
+@pytest.mark.parametrize("method", ["randomized, then deterministic", "deterministic"])
+def test_a_run_survives_norms_that_are_far_too_small(small, method, monkeypatch):
+    problem = repose(small.problem, bounds=None)
+    if method == "deterministic":
+        problem = make_case(0, bounds=(-INF, INF)).problem
+    expected, measure = rl.solve(problem), steps.StepRule.measured
 
-    def underestimate(self, rtol):
-        measure(self, rtol)
-        asked.append(rtol)
-        if len(asked) == 1:
-            self.block_squares /= 100
+    def underestimate(*arguments):
+        monkeypatch.undo()
+        rule = measure(*arguments)
+        rule.block_norms /= 10
+        return rule
 
-    monkeypatch.setattr(tuning.Tuner, "measure_blocks", underestimate)
-    result = rl.solve(case.problem)
-    assert len(asked) == 2
-    assert result.objective == pytest.approx(case.optimum, rel=1e-4)
+    monkeypatch.setattr(steps.StepRule, "measured", underestimate)
+    result = rl.solve(problem)
+    assert (result.status, result.method) == ("converged", method)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-4)
 
 
 def test_a_prox_that_returns_nan_is_named():
@@ -152,7 +155,7 @@ def test_a_prox_that_returns_nan_is_named():
 
 def test_the_second_thread_changes_nothing(small, monkeypatch):
     alone = rl.solve(small.problem, tol=1e-2)
-    monkeypatch.setattr(iteration, "OVERLAP_SIZE", 0)
+    monkeypatch.setattr(randomized, "OVERLAP_SIZE", 0)
     assert (rl.solve(small.problem, tol=1e-2).u == alone.u).all()
 
 

@@ -1,0 +1,99 @@
+"""Weak duality: the lower bound on the optimum that a dual point proves.
+
+For any z and w, with t = Psi^T z + Phi^T w, and any image a, the optimum is at least
+
+    D = <z, Psi a> - R*(z) + <w, Phi a - v> - radius |w|_* + min_u [<t, u - a> + sum_j c_j |u_j|],
+
+where u runs over the bounds and c is `l1_weights`. D does not depend on a, but with a near a
+solution no offset of the data cancels in it. Nothing is assumed of the size of u: where a bound is
+infinite, D is -infinity unless t_j is within [-c_j, c_j] on that side, to its own rounding.
+"""
+
+import math
+
+import numpy as np
+
+from ..support.checks import Array
+from ..support.vectors import DOUBLE, dot, norm
+from .point import ROUNDING_UNITS, Dual, Primal
+from .scaling import Scales
+from .terms import Norm
+
+#: The amounts by which a dual point is shrunk, in turn, into the domain of a user's conjugate.
+SHRINKAGES = 4.0 ** np.arange(-20, 1)
+
+
+def lower_bound(primal: Primal, dual: Dual, scales: Scales) -> float:
+    """Return the best D among the multiples of a dual point that might be feasible."""
+    problem, rounding = primal.problem, dual.rounding(scales)
+    # The residual's own errors are independent, and of about one unit of rounding.
+    linear = data_part(primal, dual.w) - norm(dual.w * primal.rounding(scales)) / ROUNDING_UNITS
+
+    def bound(factor: float) -> float:
+        total, t = factor * linear, factor * dual.t
+        for term, z, y in zip(problem.terms, dual.z, primal.images, strict=True):
+            asked = factor * z
+            used, conjugate = term.conjugate(asked, y)
+            total += dot(used, y) - conjugate
+            if used is not asked:
+                t = t + term.psi.adjoint(used - asked)
+        within = t.clip(-problem.l1_weights, problem.l1_weights)
+        total += box_part(primal, np.where(np.abs(t - within) <= factor * rounding, within, t))
+        return -math.inf if math.isnan(total) else total
+
+    pairs = zip(problem.terms, dual.z, strict=True)
+    longest = max((t.magnitudes(z).max() for t, z in pairs if isinstance(t, Norm)), default=0.0)
+    factor = 1.0 if longest <= 1 else (1 - ROUNDING_UNITS * DOUBLE) / longest
+    best = bound(factor)
+    unmet = (np.abs(violation(primal, dual.t)) > rounding) & (problem.l1_weights > 0)
+    if unmet.any():
+        factor = min(factor, (problem.l1_weights / np.where(unmet, np.abs(dual.t), 1))[unmet].min())
+        best = max(best, bound(factor))
+    if all(isinstance(term, Norm) for term in problem.terms):
+        return max(best, box_part(primal, np.zeros_like(dual.t)))
+
+    previous = -math.inf
+    for shrinkage in SHRINKAGES:  # D is concave in the factor.
+        if (trial := bound(factor / (1 + shrinkage))) < previous:
+            break
+        previous = trial
+    return max(best, previous, bound(0.0))
+
+
+def hoped_bound(primal: Primal, dual: Dual) -> float:
+    """Return what D would be if t already met its conditions. This is no proof."""
+    problem = primal.problem
+    total = data_part(primal, dual.w) + box_part(primal, dual.t - violation(primal, dual.t))
+    for term, z, y in zip(problem.terms, dual.z, primal.images, strict=True):
+        if isinstance(term, Norm):
+            total += dot(z, y)
+        else:  # One proximal step gives a subgradient near z, and the point where it is one.
+            step = (norm(y) or 1.0) / (norm(z) or 1.0)
+            point = term.prox(y + step * z, step)
+            total += term.value(point) + dot(z + (y - point) / step, y - point)
+    return total
+
+
+def data_part(primal: Primal, w: Array) -> float:
+    problem = primal.problem
+    return dot(w, primal.residual) - problem.radius * problem.fidelity.dual_norm(w)
+
+
+def box_part(primal: Primal, t: Array) -> float:
+    """Return the least of <t, u - a> + sum_j c_j |u_j| over the bounds."""
+    weights, (lower, upper) = primal.problem.l1_weights, primal.problem.bounds
+    kink = np.where(weights > 0, np.clip(0.0, lower, upper), primal.u)
+    best = np.where(t > weights, lower, np.where(t < -weights, upper, kink))
+    if np.isinf(best).any():
+        return -math.inf
+    with np.errstate(over="ignore", invalid="ignore"):  # Bounds may be as large as floats go.
+        total = float((t * (best - primal.u) + weights * np.abs(best)).sum())
+    return total if math.isfinite(total) else -math.inf
+
+
+def violation(primal: Primal, t: Array) -> Array:
+    """Return how far t pushes u beyond what the l1 weights and the bounds that it touches hold."""
+    weights, (lower, upper) = primal.problem.l1_weights, primal.problem.bounds
+    low = np.where(primal.u >= upper, -np.inf, -weights)
+    high = np.where(primal.u <= lower, np.inf, weights)
+    return np.asarray(t - t.clip(low, high))

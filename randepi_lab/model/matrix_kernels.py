@@ -1,0 +1,58 @@
+"""Products with some rows of a CSR matrix, and with a matrix's squared entries."""
+
+import numpy as np
+
+from ..support.checks import Array
+from ..support.jit import kernel
+
+
+@kernel
+def rows_forward(
+    indptr: Array, indices: Array, values: Array, rows: Array, squared: bool, u: Array
+) -> Array:
+    """Return matrix[rows] @ u without copying the rows."""
+    out = np.empty(rows.size)
+    for i, row in enumerate(rows):
+        total = 0.0
+        for k in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
+            entry = np.float64(values[k])
+            total += (entry * entry if squared else entry) * u[np.uintp(indices[k])]
+        out[i] = total
+    return out
+
+
+@kernel
+def rows_adjoint(
+    indptr: Array, indices: Array, values: Array, rows: Array, squared: bool, y: Array, out: Array
+) -> None:
+    """Add matrix[rows].T @ y to `out`."""
+    for i, row in enumerate(rows):
+        factor = y[i]
+        for k in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
+            entry = values[k]
+            out[np.uintp(indices[k])] += entry * (entry * factor if squared else factor)
+
+
+@kernel
+def squares_forward(matrix: Array, u: Array) -> Array:
+    """Return (matrix * matrix) @ u without forming the squares."""
+    out = np.empty(matrix.shape[0])
+    for i in range(matrix.shape[0]):
+        total = 0.0
+        for j in range(matrix.shape[1]):
+            entry = np.float64(matrix[i, j])
+            total += entry * entry * u[j]
+        out[i] = total
+    return out
+
+
+@kernel
+def squares_adjoint(matrix: Array, y: Array) -> Array:
+    """Return y @ (matrix * matrix) without forming the squares."""
+    out = np.zeros(matrix.shape[1])
+    for i in range(matrix.shape[0]):
+        factor = y[i]
+        for j in range(matrix.shape[1]):
+            entry = np.float64(matrix[i, j])
+            out[j] += entry * entry * factor
+    return out

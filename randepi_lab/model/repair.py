@@ -1,0 +1,152 @@
+"""Repairs of a dual point, so that t meets its conditions where the bounds are far or infinite.
+
+An iterate meets them only in the limit. Each repair merely proposes a point: `duality` judges it,
+from new products, so no repair can make a bound false.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from ..support.checks import Array
+from ..support.vectors import DOUBLE, norm
+from .duality import hoped_bound, violation
+from .form import StandardForm
+from .least_squares import Budget, ScaledStack, least_squares
+from .point import Dual, Primal
+from .scaling import Scales
+from .terms import Gradient, Norm, Penalty
+
+#: Rounds of least squares. Rough ones settle which conditions bind, and exact ones meet them.
+ROUGH_ROUNDS, EXACT_ROUNDS = 10, 4
+#: A rough round ends when it has cut the violation by this factor.
+ROUGH = 0.3
+#: An entry of z is on the edge of its set if a stretch by this part takes it outside.
+EDGE = 1e-4
+#: Such an entry is this much less free to move, in squared length.
+EDGE_FREEDOM = 0.01
+#: A row of small weight is easy to move in equilibrated units, but lengthens w, which lowers the
+#: bound. So no row is freer than would change w by about this part.
+W_CHANGE = 0.1
+
+
+class Repairs:
+    def __init__(self, problem: StandardForm, scales: Scales) -> None:
+        self.problem, self.scales = problem, scales
+        self.gradients = _whole_gradient(problem)
+
+    def proposals(
+        self,
+        primal: Primal,
+        dual: Dual,
+        goal: float,
+        budget: Budget,
+        worthwhile: Callable[[], bool] = lambda: True,
+    ) -> Iterator[Dual]:
+        """Yield the point and then its repairs, the cheapest first, while `goal` is in reach."""
+        yield dual
+        yield from self._direct(primal, dual)
+        watched = np.zeros(dual.t.size, bool)
+        for exact in [False] * ROUGH_ROUNDS + [True] * (0 if self.gradients else EXACT_ROUNDS):
+            if budget.exhausted or not worthwhile() or hoped_bound(primal, dual) <= goal:
+                return
+            watched |= violation(primal, dual.t) != 0
+            dual = self._solved(primal, dual, watched, exact, budget)
+            if exact:
+                yield dual
+            dual = self._projected(primal, dual)
+            yield from self._direct(primal, dual)
+
+    @cached_property
+    def _flat(self) -> tuple[Array, Array]:
+        """A w that looks like the data of a constant image, and its Phi^T w."""
+        w = self.problem.operator.forward(np.ones(self.problem.shape[1]))
+        return w, self.problem.operator.adjoint(w)
+
+    def _direct(self, primal: Primal, dual: Dual) -> Iterator[Dual]:
+        """Yield the repairs that a problem's structure allows, at the cost of a product each."""
+        wrong, (lower, upper) = violation(primal, dual.t), self.problem.bounds
+        if np.isfinite(lower).all() and np.isinf(upper).any() and (self._flat[1] >= 0).all():
+            yield self._raised(dual, np.where(np.isinf(upper), wrong, 0))
+        if self.gradients:
+            yield self._cancelled(dual, wrong)
+
+    def _raised(self, dual: Dual, wrong: Array) -> Dual:
+        """Add enough of Phi 1 to w to leave no t too low, which suits Phi >= 0 with u >= 0."""
+        w, gain = self._flat
+        amount = (-wrong[gain > 0] / gain[gain > 0]).max(initial=0.0)
+        return Dual.at(self.problem, dual.z, dual.w + amount * w)
+
+    def _cancelled(self, dual: Dual, wrong: Array) -> Dual:
+        """Cancel the violation's sum through w, and the rest through TV, by a Poisson equation."""
+        (w, gain), shape = self._flat, self.problem.image_shape
+        sees_constants = gain.sum() > DOUBLE * np.square(self.scales.column_lengths[-1]).sum()
+        amount = -wrong.sum() / gain.sum() if sees_constants else 0.0
+        # The cosine transform diagonalises the Laplacian with Neumann boundary.
+        waves = np.ix_(*(np.arange(side) * np.pi / (2 * side) for side in shape))
+        eigenvalues = np.asarray(sum(4 * np.sin(wave) ** 2 for wave in waves))
+        eigenvalues.flat[0] = np.inf
+        spectrum = scipy.fft.dctn((wrong + amount * gain).reshape(shape), norm="ortho")
+        potential = scipy.fft.idctn(spectrum / eigenvalues, norm="ortho").ravel()
+        z = list(dual.z)
+        for k, psi in self.gradients.items():
+            slopes = psi.forward(potential).reshape(len(psi.axes), -1)
+            z[k] = z[k] - (slopes / psi.weight**2).ravel()
+        return Dual.at(self.problem, z, dual.w + amount * w)
+
+    def _solved(
+        self, primal: Primal, dual: Dual, watched: Array, exact: bool, budget: Budget
+    ) -> Dual:
+        """Make the least change to z and w that cancels the violation on the watched unknowns."""
+        problem, parts = self.problem, [*dual.z, dual.w]
+        edges = [*map(_on_edge, problem.terms, dual.z, primal.images), np.zeros(dual.w.size, bool)]
+        pairs = zip(self.scales.balanced_rows, edges, strict=True)
+        rows = [squares * np.where(edge, EDGE_FREEDOM, 1.0) for squares, edge in pairs]
+        wrong = violation(primal, dual.t)
+        if problem.epsilon and (need := norm(np.sqrt(self.scales.columns) * wrong)):
+            rows[-1] = np.minimum(np.sqrt(rows[-1]), W_CHANGE * norm(dual.w) / need) ** 2
+        stack = ScaledStack(problem.maps, rows, self.scales.columns, watched)
+        target = -stack.column_scales * wrong[watched]
+        rounding = stack.column_scales * dual.rounding(self.scales)[watched]
+        roughly = 0.0 if exact else ROUGH * norm(target)
+
+        def done(remainder: Array) -> bool:
+            return norm(remainder) <= roughly or bool((np.abs(remainder) <= rounding / 2).all())
+
+        change, _ = least_squares(stack.adjoint, stack.forward, target, done, budget)
+        *z, w = (old + new for old, new in zip(parts, stack.duals(change), strict=True))
+        return Dual.at(problem, z, w)
+
+    def _projected(self, primal: Primal, dual: Dual) -> Dual:
+        """Bring z back into the conjugates' domains."""
+        z = list(map(_into_domain, self.problem.terms, dual.z, primal.images))
+        change = self.problem.psi_adjoint([new - old for new, old in zip(z, dual.z, strict=True)])
+        return Dual(self.problem, z, dual.w, dual.t + change)
+
+
+def _into_domain(term: Penalty, z: Array, y: Array) -> Array:
+    """For a user's term, a very short dual step is a projection onto its conjugate's domain."""
+    if isinstance(term, Norm):
+        return term.dual_prox(z, 1.0)
+    step = EDGE**1.5 * (norm(z) or 1.0) / (norm(y) or 1.0)
+    return term.dual_prox(z + step * y, step)
+
+
+def _on_edge(term: Penalty, z: Array, y: Array) -> Array:
+    stretched = (1 + EDGE) * z
+    return np.asarray(np.abs(_into_domain(term, stretched, y) - stretched) > EDGE / 10 * np.abs(z))
+
+
+def _whole_gradient(problem: StandardForm) -> dict[int, Gradient]:
+    """Return TV terms, by their place, that take u's differences along each axis just once."""
+    found: dict[int, Gradient] = {}
+    missing = set(range(len(problem.image_shape)))
+    for k, psi in enumerate(problem.maps):
+        if not (isinstance(psi, Gradient) and psi.shape == problem.image_shape):
+            continue
+        if np.all(psi.weight) and missing.issuperset(psi.axes):
+            found[k] = psi
+            missing.difference_update(psi.axes)
+    return {} if missing else found

@@ -1,0 +1,135 @@
+"""The dual steps of the data constraint, with a step rho_i for each row.
+
+Each takes y = w + rho * residual, and returns w = y - rho * x, where x projects y / rho onto a set
+in the metric that rho defines. For the l2 misfit that is w_i = y_i m / (m + rho_i), and for the l1
+misfit it is y_i clipped at m. So each step comes down to one multiplier m >= 0.
+"""
+
+import numpy as np
+
+from ..support.checks import Array, PerEntry
+from ..support.jit import at, kernel
+
+#: Newton's method converges quadratically, so after a step this small the root is exact.
+SETTLED = 1e-9
+
+
+@kernel
+def _positive_root(p: float, q: float) -> float:
+    """Solve x^3 + p x = q for q > 0, as `projections` does."""
+    x = float(np.cbrt(q))
+    if p > 0:
+        x = min(x, q / p)
+    elif p < 0:
+        x = np.sqrt(-p) + min(x, -0.5 * q / p)
+    while x > 0:
+        slope = 3 * x * x + p
+        lower = x * (2 * x * x / slope) + q / slope
+        if not lower < x:
+            break
+        x = lower
+    return x
+
+
+@kernel
+def _l2_multiplier(y: Array, rho: PerEntry, total: float, slope: float) -> float:
+    """Return the least m >= 0 at which x = y / (m + rho) has |x|^2 <= total + slope * m.
+
+    1 / |x| is concave in m. Its tangent is that of a problem with one step for all rows, whose
+    root is known. Those roots rise to the true one, and the first is exact if the steps are equal.
+    """
+    m = 0.0
+    while True:
+        squares = cubes = weighted = 0.0
+        for i in range(y.size):
+            inverse = 1 / (m + at(rho, i))
+            square = (y[i] * inverse) ** 2
+            squares += square
+            cubes += square * inverse
+            weighted += square * inverse * at(rho, i)
+        if not squares > total + slope * m:
+            return m
+        if not squares:  # A block with no measurements must still keep its budget from below zero.
+            return -total / slope
+        length, step = np.sqrt(squares) * (squares / cubes), weighted / cubes
+        if slope:
+            unit = np.cbrt(slope) * np.cbrt(length)
+            x = unit * _positive_root((slope * step - total) / unit**2, 1.0)
+        else:
+            x = np.sqrt(total)
+        higher = length / x - step
+        if not higher > m * (1 + SETTLED):
+            return max(higher, m)
+        m = higher
+
+
+@kernel
+def _l1_multiplier(y: Array, rho: PerEntry, total: float, slope: float) -> float:
+    """Return the least m >= 0 at which x = max(|y| - m, 0) / rho has |x|_1 <= total + slope * m.
+
+    The excess is convex and piecewise linear in m, so Newton's method rises to the exact root.
+    """
+    m = 0.0
+    while True:
+        mass = count = 0.0
+        for i in range(y.size):
+            share = (abs(y[i]) > m) / at(rho, i)
+            mass += share * abs(y[i])
+            count += share
+        higher = (mass - total) / (count + slope)
+        if not m < higher < np.inf:
+            return m
+        m = higher
+
+
+@kernel
+def shrink(y: Array, rho: PerEntry, total: float, slope: float, power: int) -> float:
+    """Turn y into w, for the set {misfit(x) <= total + slope * m}, and return m."""
+    if total <= 0 and not slope:  # The set is the point x = 0.
+        return 0.0
+    if power == 2:
+        m = _l2_multiplier(y, rho, total, slope)
+        for i in range(y.size):
+            y[i] *= m / (m + at(rho, i))
+    else:
+        m = _l1_multiplier(y, rho, total, slope)
+        for i in range(y.size):
+            y[i] = min(max(y[i], -m), m)
+    return m
+
+
+@kernel
+def epigraph_step(
+    w: Array,
+    zeta: float,
+    residual: Array,
+    budget: float,
+    rho: float,
+    rows: PerEntry,
+    scale: float,
+    power: int,
+    change: Array,
+) -> float:
+    """Run lines 8 to 10 of Algorithm 1: update w, write its change, and return that of zeta.
+
+    The set is {misfit(x) <= scale * eta}. Row i has the step rho * rows[i], and eta has rho.
+    """
+    y = np.empty_like(w)
+    for i in range(w.size):
+        y[i] = w[i] / rho + at(rows, i) * residual[i]
+    price = scale / power  # -zeta / m
+    m = shrink(y, rows, scale * (zeta / rho + budget), scale * price, power)
+    for i in range(w.size):
+        change[i] = rho * y[i] - w[i]
+        w[i] = rho * y[i]
+    return -rho * m * price - zeta
+
+
+@kernel
+def descend_budgets(budgets: Array, direction: Array, step: float, total: float) -> None:
+    """Run line 3 of Algorithm 1."""
+    for i in range(budgets.size):
+        budgets[i] -= step * direction[i]
+    excess = max(budgets.sum() - total, 0.0) / budgets.size
+    for i in range(budgets.size):
+        budgets[i] -= excess

@@ -1,0 +1,186 @@
+"""The one loop of `solve`. It asks the rules for their decisions, and carries them out."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..model.blocks import RowBlocks
+from ..model.certificate import Prover
+from ..model.form import StandardForm
+from ..model.monitor import Monitor
+from ..model.result import DualPoint, Result
+from ..model.scaling import equilibrate
+from ..support.checks import Array
+from ..support.vectors import norm
+from .messages import explain
+from .methods import Deterministic, Method, Randomized
+from .plan import SINGLE_WORK, Features, Plan, Planner, choose_blocks
+from .rotation import rotation
+from .start import cold_start, suits_single
+from .termination import Termination
+
+#: The default limit is this many epochs or this many steps, whichever is more.
+DEFAULT_EPOCHS, DEFAULT_STEPS = 5_000, 100_000
+#: A randomized run whose residual grows this many times longer than its first has diverged.
+BLOW_UP = 1e6
+
+
+@dataclass
+class Course:
+    """What a checkpoint keeps of the driver itself."""
+
+    #: The names of the iterations that have run, in turn.
+    methods: list[str] = field(default_factory=list)
+    #: The first check's point, [u, *z, w], for a randomized run that diverges to go back to.
+    fallback: list[Array] = field(default_factory=list)
+    #: The misfit that counts as divergence.
+    most_misfit: float = math.inf
+
+
+class Driver:
+    def __init__(
+        self, problem: StandardForm, tol: float, monitor: Monitor, features: Features | None = None
+    ) -> None:
+        """Set up a cold start."""
+        self.given, self.problem = problem, problem.folded()
+        self.monitor, self.features = monitor, features or Features()
+        self.partition = choose_blocks(self.problem, self.features.n_blocks)
+        randomized = len(self.partition) > 1
+        self.plan = Plan(randomized, single=randomized and problem.operator.work > SINGLE_WORK)
+        self._blocks: RowBlocks | None = None
+        self.scales = equilibrate(self.problem, self.blocks())
+        u, self.guess = cold_start(self.problem, self.scales, self.blocks())
+        self.plan.single &= suits_single(self.problem, self.scales, self.guess)
+
+        self.termination = Termination(Prover(self.problem, self.scales), tol)
+        self.planner, self.course = Planner(), Course([self.plan.name])
+        self.method = self.build()
+        self.method.rule.start_at(self.guess.first_tau(self.method.rule.coupling))
+        self.method.iteration.restart(u, self.problem.zero_z(), np.zeros(problem.shape[0]))
+
+    def blocks(self) -> RowBlocks:
+        dtype = np.float32 if self.plan.single else np.float64
+        if self._blocks is None or self._blocks.dtype != dtype:
+            self._blocks = RowBlocks(self.problem.operator, self.partition, dtype)
+        return self._blocks
+
+    def build(self) -> Method:
+        """Return the method that the plan calls for, not yet at any point."""
+        problem, plan = self.problem, self.plan
+        scales = plan.focused(
+            problem, equilibrate(problem, data_first=True) if plan.data_first else self.scales
+        )
+        if plan.randomized:
+            return Randomized(problem, scales, self.blocks(), self.guess, self.features)
+        self._blocks = None
+        turn = (
+            rotation(problem, scales, plan.image)
+            if plan.rotated and plan.image is not None
+            else None
+        )
+        return Deterministic(problem, scales, turn)
+
+    def warm_start(self, u: Array, dual: DualPoint | None = None) -> None:
+        """Start from an image, and from its dual point if that has this problem's sizes."""
+        z, w = self.problem.zero_z(), np.zeros(self.problem.shape[0])
+        if dual and len(dual.z) == len(self.given.terms):
+            dual = DualPoint(self.given.fold_z(dual.z), dual.w, dual.tuning)
+        if dual and [x.size for x in (*dual.z, dual.w)] == [x.size for x in (*z, w)]:
+            z, w = dual.z, dual.w
+        self.method.iteration.restart(u, z, w)
+        if dual and w.any():
+            self.guess.opening = 0
+            self.method.rule.resume(self.guess.relative(norm(w)), dual.tuning)
+
+    def run(
+        self, seed: int, max_epochs: int | None, save: Callable[[bool], None] = lambda force: None
+    ) -> Result:
+        """Iterate until the stopping rule, the user or the limit ends the run.
+
+        `save(force)` is called wherever the run could be taken up again.
+        """
+        monitor, termination = self.monitor, self.termination
+        limit = max_epochs or max(DEFAULT_EPOCHS, DEFAULT_STEPS // len(self.partition))
+        status = None
+        with monitor.watching("solve", None):
+            while True:
+                epoch = monitor.epochs
+                save(bool(monitor.stop) or epoch >= limit)
+                if monitor.stop or epoch >= limit:
+                    break
+                if termination.due(epoch) and (status := self._check(epoch)):
+                    save(True)
+                    break
+                self._advance(epoch, seed)
+        return self._result(status)
+
+    def memory(self) -> dict[str, Any]:
+        """Return the records that a checkpoint keeps, besides the method's."""
+        own = {name: getattr(self, name) for name in ("plan", "planner", "course", "guess")}
+        return own | {"termination": self.termination.memory}
+
+    def _check(self, epoch: int) -> str | None:
+        primal, dual = self.method.point(epoch)
+        if status := self.termination.check(epoch, primal, dual, brisk=self.plan.randomized):
+            return status
+        if self.plan.randomized and not self.course.fallback:
+            self.course.fallback = [primal.u, *dual.z, dual.w]
+            scale = np.abs(primal.residual) + np.abs(self.problem.target)
+            self.course.most_misfit = self.problem.misfit(BLOW_UP * scale)
+        found = self.termination.memory
+        if not found.floor and (plan := self.planner.review(self.plan, epoch, found.error, primal)):
+            self._hand_over(plan, primal.u, dual.z, dual.w)
+        return None
+
+    def _hand_over(self, plan: Plan, u: Array, z: Sequence[Array], w: Array) -> None:
+        if plan.randomized != self.plan.randomized:
+            self.course.methods.append(plan.name)
+        self.plan, rule = plan, self.method.rule
+        self.method = self.build()
+        self.method.rule.take_over(rule)
+        self.method.iteration.restart(u, z, w)
+
+    def _advance(self, epoch: int, seed: int) -> None:
+        self.method.iteration.epsilon = self.termination.memory.aim
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.method.advance(epoch, seed)
+            objective, misfit = self.method.iteration.figures()
+        if self.plan.randomized and not misfit <= self.course.most_misfit:
+            u, *z, w = self.course.fallback
+            self._hand_over(Plan(randomized=False), u, z, w)
+            self.method.rule.start_at(self.guess.first_tau(self.method.rule.coupling))
+            objective, misfit = self.method.iteration.figures()
+        elif not math.isfinite(misfit) or math.isnan(objective):
+            raise ValueError(
+                "solve diverged even with safe steps: check that phi is linear, and that each "
+                "prox is that of a convex function and returns finite values"
+            )
+        extra = {"gap": self.termination.memory.gap} if self.problem.has_gap else {}
+        self.monitor.record(objective, misfit, **extra)
+        self.monitor.report(self.method.iteration.image)
+
+    def _result(self, status: str | None) -> Result:
+        monitor, termination = self.monitor, self.termination
+        primal, dual = self.method.iteration.point()
+        if not (status or monitor.stop):
+            status = termination.check(monitor.epochs, primal, dual, brisk=False, last=True)
+        status = "stopped" if monitor.stop else status or "max_epochs"
+        certificate = termination.certificate or termination.prover.report(
+            primal.u, dual.z, dual.w, termination.tol
+        )
+        message = monitor.stop or explain(
+            status, self.given, certificate, termination.tol, termination.memory.floor
+        )
+        tuning = self.method.rule.learnt(self.guess.relative(norm(dual.w)))
+        result = monitor.result(
+            certificate,
+            status,
+            message,
+            ", then ".join(self.course.methods),
+            DualPoint(list(dual.z), dual.w, tuning),
+        )
+        result.history.get("gap", np.empty(0))[-1:] = certificate.gap
+        return result

@@ -1,0 +1,138 @@
+"""The two methods: iterations that act on the decisions of its step and restart rules."""
+
+from typing import Any
+
+import numpy as np
+
+from ..model.blocks import RowBlocks
+from ..model.form import StandardForm
+from ..model.point import Dual, Primal
+from ..model.scaling import Scales
+from ..support.checks import Array
+from ..support.vectors import norm
+from .deterministic import HalpernIteration
+from .estimate import estimate
+from .plan import Features
+from .randomized import RandomizedIteration
+from .restarts import AnchorRestarts, MeanRestarts, MultiplierRestarts
+from .rotation import Rotation
+from .start import DAMPING, Guess
+from .steps import StepRule, Window, scaled_lengths
+
+#: The relative accuracy of the norms. Many blocks are measured more roughly than one.
+WHOLE_RTOL, BLOCK_RTOL = 1e-2, 2e-2
+#: Between restarts, the balance of the deterministic steps is looked at this often.
+BALANCE_EPOCHS = 32
+#: If epsilon is out of reach, w is not pushed beyond this multiple of its guessed length. The
+#: regulariser no longer matters there, and a longer w would only take longer to turn.
+LONGEST_W = 1e4
+
+
+class Deterministic:
+    def __init__(self, problem: StandardForm, scales: Scales, rotation: Rotation | None) -> None:
+        self.scales = rotation.scales if rotation else scales
+        self.iteration = HalpernIteration(problem, self.scales, rotation)
+        phi = self.iteration.phi
+        whole = RowBlocks(phi, [np.arange(phi.shape[0])], np.float64)
+        self.rule = StepRule.measured(problem, self.scales, whole, WHOLE_RTOL)
+        self.restarts = AnchorRestarts()
+
+    def advance(self, epoch: int, seed: int) -> None:
+        iteration, rule, restarts = self.iteration, self.rule, self.restarts
+        if not restarts.since or not iteration.steps.primal:
+            iteration.set_steps(rule.steps())
+        error = iteration.step(restarts.since)
+        if error < -restarts.first_error < 0:  # A norm was underestimated.
+            rule.back_off()
+            iteration.set_steps(rule.steps())
+        looking = restarts.since % BALANCE_EPOCHS == BALANCE_EPOCHS - 1
+        if restarts.due(abs(error), unbalanced=looking and rule.is_far_off(self._moved())):
+            rule.follow(self._moved())
+            primal, dual = iteration.point()
+            iteration.restart(primal.u, dual.z, dual.w)
+
+    def _moved(self) -> Array:
+        return scaled_lengths(self.scales, self.iteration.movement())
+
+    def point(self, epoch: int) -> tuple[Primal, Dual]:
+        return self.iteration.point()
+
+    def memory(self) -> dict[str, Any]:
+        """Return the records that a checkpoint keeps, besides the iteration's variables."""
+        return {"rule": self.rule, "restarts": self.restarts}
+
+
+class Randomized:
+    def __init__(
+        self,
+        problem: StandardForm,
+        scales: Scales,
+        blocks: RowBlocks,
+        guess: Guess,
+        features: Features,
+    ) -> None:
+        self.problem, self.scales, self.guess, self.features = problem, scales, guess, features
+        scale = problem.fidelity.natural_scale(problem.epsilon, problem.shape[0], len(blocks.parts))
+        scale = scale if features.scaled_epigraph else 1.0
+        self.iteration = RandomizedIteration(problem, scales, blocks, scale, guess.level)
+        self.rule = StepRule.measured(problem, scales, blocks, BLOCK_RTOL)
+        self.multiplier, self.mean, self.window = MultiplierRestarts(), MeanRestarts(), Window()
+
+    def advance(self, epoch: int, seed: int) -> None:
+        iteration, features, count = self.iteration, self.features, self.rule.block_norms.size
+        # Each epoch has its own stream, so a resumed run draws what an unbroken one does.
+        rng = np.random.default_rng([seed, epoch])
+        order = rng.permutation(count) if features.shuffling else rng.integers(count, size=count)
+        terms, steps = range(len(iteration.z)), self.rule.steps(self.guess.boost(epoch))
+        iteration.run(((terms, k) for k in order.tolist()), steps)
+
+        if features.cap and self.guess.is_opening(epoch):
+            factor = self.guess.cap(norm(iteration.w))
+        else:
+            factor = self._restart_factor() if features.restarts else 1.0
+        if factor != 1:
+            iteration.scale_multiplier(factor)
+        if features.adaptation and not self.guess.is_opening(epoch + 1) and self.window.due(epoch):
+            w = iteration.in_data_order(iteration.w)
+            if moves := self.window.close(epoch, [iteration.u, *iteration.z, w]):
+                self.rule.follow_gently(scaled_lengths(self.scales, moves), self._resting_tau())
+        if features.averaging:
+            self.mean.add(epoch, iteration.variables())
+
+    def _resting_tau(self) -> float:
+        """Return the tau that gives the first damping at the present length of w."""
+        return self.rule.first_tau / self.guess.relative(norm(self.iteration.w))
+
+    def _restart_factor(self) -> float:
+        iteration, rule, problem = self.iteration, self.rule, self.problem
+        if not (length := norm(iteration.w)):
+            return 1.0
+        radius = iteration.epsilon ** (1 / problem.fidelity.power)
+        damping = DAMPING * rule.first_tau / rule.tau
+        if problem.fidelity.power == 2:
+            damping = radius / (length * rule.tau * rule.coupling)
+        factor = self.multiplier.factor(problem, radius, iteration.residual, iteration.w, damping)
+        if factor > 1 and self.guess.relative(length) > LONGEST_W:
+            return 1.0
+        rule.keep_up(factor, self._resting_tau())
+        return factor
+
+    def point(self, epoch: int) -> tuple[Primal, Dual]:
+        """Return the latest point or, if it is much better, restart from the recent mean."""
+        iteration, latest = self.iteration, self.iteration.point()
+        if not (mean := self.mean.candidate(epoch)):
+            return latest
+        kept = {name: x.copy() for name, x in iteration.variables().items()}
+        iteration.assign(mean | {"t_bar": mean["t"], "xi_bar": mean["zeta"]})
+        averaged = iteration.point()
+        if self.mean.due(epoch, *(estimate(*p, self.scales).error for p in (latest, averaged))):
+            return averaged
+        iteration.assign(kept)
+        return latest
+
+    def memory(self) -> dict[str, Any]:
+        """Return the records that a checkpoint keeps, besides the iteration's variables."""
+        return {name: getattr(self, name) for name in ("rule", "multiplier", "mean", "window")}
+
+
+Method = Deterministic | Randomized
