@@ -7,7 +7,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from . import reach, scale, speed
+from . import reach, scale, speed, verdicts
 
 SECTIONS = {
     "compilation": speed.compilation,
@@ -15,6 +15,7 @@ SECTIONS = {
     "projector": speed.projector,
     "dense": speed.dense,
     "sparse": speed.sparse_recovery,
+    "collection": verdicts.collection,
     "settings": reach.settings,
     "random": reach.random_problems,
     "large": scale.large,

@@ -1,5 +1,6 @@
 """Where `solve` converges with its defaults."""
 
+import sys
 import warnings
 from collections import Counter
 
@@ -8,6 +9,8 @@ import numpy as np
 import randepi_lab as rl
 from randepi_lab.study.images import load_image
 from randepi_lab.study.plots import Table
+
+from .awkward import awkward_case
 
 
 def _ct(
@@ -60,14 +63,12 @@ def settings() -> Table:
 
 
 def random_problems() -> Table:
-    from tests.reference import disagreement, random_case
-
-    warnings.simplefilter("ignore", rl.ConvergenceWarning)
-    counts, wrong = Counter[str](), Counter[str]()
-    for seed in range(200):
-        case = random_case(seed)
-        result = rl.solve(case.problem, progress=False)
-        counts[result.status] += 1
-        wrong[result.status] += disagreement(case, result, 1e-4) is not None
-    rows = [(status, count, wrong[status]) for status, count in counts.most_common()]
-    return Table(("Status", "Problems", "At odds with CVXPY"), rows)
+    counts = Counter[tuple[str, str]]()
+    for seed in range(2000):
+        case, description = awkward_case(seed)
+        result = case.solve()
+        verdict = case.verdict(result.status, result.objective)
+        counts[result.status, verdict] += 1
+        if verdict != "right":
+            print(f"{verdict}: seed {seed}, {description}", file=sys.stderr)
+    return Table(("Status", "Verdict", "Problems"), [(*k, n) for k, n in counts.most_common()])

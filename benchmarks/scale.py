@@ -13,7 +13,7 @@ import randepi_lab as rl
 from randepi_lab.study.experiment import Experiment
 from randepi_lab.study.plots import Table
 from randepi_lab.study.scans import filtered_back_projection
-from randepi_lab.tuned import iteration
+from randepi_lab.tuned import randomized
 
 NO_SCANS = "Skipped: set RANDEPI_SCANS to the folder of public scans that docs/scans.md lists."
 
@@ -48,7 +48,7 @@ def threads() -> Table:
     rows = []
     for size in (128, 256, 384, 512):
         problem, medians = Experiment(size=size).problem, []
-        for iteration.OVERLAP_SIZE in (10**9, 0):
+        for randomized.OVERLAP_SIZE in (10**9, 0):
             medians.append(np.median(_epoch_times(problem, 20)[1]))
         rows.append((f"{size}²", f"{medians[0] / medians[1]:.2f}"))
     return Table(("Image", "Speed-up from the second thread"), rows)

@@ -10,14 +10,17 @@ import numpy as np
 
 import randepi_lab as rl
 from randepi_lab.model.blocks import partition_rows
-from randepi_lab.model.operators import as_operator
 from randepi_lab.model.result import dual_point
+from randepi_lab.model.wrapping import as_operator
 from randepi_lab.study.experiment import Experiment
 from randepi_lab.study.fair import TARGET, Method, trace
 from randepi_lab.study.plots import Table
 from randepi_lab.support.vectors import norm
 
 from . import peers
+
+#: Methods take turns this many times, since a shared machine's speed drifts.
+ROUNDS = 7
 
 
 def compilation() -> Table:
@@ -126,13 +129,27 @@ def sparse_recovery() -> Table:
     phi, noise = rng.normal(0, 2000**-0.5, (2000, truth.size)), rng.normal(0, 0.01, 2000)
     problem = rl.Problem(phi, phi @ truth + noise, noise @ noise, rl.L1())
     best = rl.solve(problem, tol=1e-7, progress=False).u
-    table = _race(lambda: problem, best, {"`solve`, median of 3 seeds": _solves(3)}, 2000)
-    for limit in np.geomspace(10, 1000, 50).astype(int):
+
+    def distance(u: Any) -> float:
+        return norm(u - best) / norm(best)
+
+    def theirs(limit: int) -> tuple[float, int, float]:
         start = time.perf_counter()
         u, *_, info = spgl1(phi, problem.data, sigma=norm(noise), iter_lim=limit, opt_tol=1e-6)
-        seconds = time.perf_counter() - start
-        if reached := norm(u - best) <= TARGET * norm(best):
-            break
-    numbers = (f"{info['nprodA']}", f"{seconds:.2f}", f"{seconds / float(table.rows[-1][2]):.1f}")
-    table.rows.append(["SPGL1", *(n if reached else f"> {n}" for n in numbers)])
-    return table
+        return distance(u), info["nprodA"], time.perf_counter() - start
+
+    limit = next(n for n in np.geomspace(10, 1000, 50).astype(int) if theirs(n)[0] <= TARGET)
+    rounds = []
+    for method in _solves(ROUNDS):
+        ours = trace(method, problem, distance, 2000, TARGET)
+        rounds.append([(ours.errors.size, ours.seconds[-1]), theirs(limit)[1:]])
+    return _medians(["`solve`", "SPGL1"], np.array(rounds))
+
+
+def _medians(names: list[str], rounds: Any) -> Table:
+    """Sum up rounds x methods x (epochs, seconds). Times are compared within each round."""
+    ratios, rows = rounds[..., 1] / rounds[:, :1, 1], []
+    for name, (epochs, seconds), ratio in zip(names, np.median(rounds, 0), ratios.T, strict=True):
+        spread = f" ({ratio.min():.1f} to {ratio.max():.1f})" if rows else ""
+        rows.append((name, f"{epochs:.0f}", f"{seconds:.2f}", f"{np.median(ratio):.1f}{spread}"))
+    return Table(("Method", "Epochs", "Seconds", "Time over solve's"), rows)
