@@ -14,7 +14,9 @@ figures: .venv/base
 lab: .venv/base
 	$(BIN)/jupyter lab notebooks/00_start.ipynb --ServerApp.root_dir=. $(ARGS)
 
-test: lint test-package test-notebooks
+# The two halves take about as long as each other, so each gets one core.
+test: lint
+	OMP_NUM_THREADS=1 $(MAKE) --jobs=2 --output-sync=target test-package test-notebooks
 
 lint: .venv/test
 	$(BIN)/ruff check .
