@@ -3,12 +3,15 @@ name: randepi-lab
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11
+  - python=3.11
   - h5py>=3.11
+  - hdf5plugin>=5.0
+  - imagecodecs>=2024.9.22
   - ipykernel>=6.29
   - ipywidgets>=8.1
   - jupyterlab>=4.2
   - matplotlib>=3.9
+  - mrcfile>=1.5
   - numba>=0.61
   - numpy>=2.2
   - papermill>=2.6

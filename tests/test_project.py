@@ -18,7 +18,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_environment_yml_is_in_step():
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    python = f"python{PROJECT['requires-python']}"
+    python = (
+        f"python{PROJECT['requires-python'].replace('>=', '=')}"  # Binder reads only this form.
+    )
     assert listed == [python, *PROJECT["dependencies"], "pip", {"pip": ["--editable ."]}]
 
 
