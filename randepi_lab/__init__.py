@@ -16,7 +16,7 @@ from .tuned.solve import solve
 if TYPE_CHECKING:
     from .ct.geometry import FanBeam, ParallelBeam
     from .ct.reconstruct import reconstruct
-    from .scans.scan import read_scan
+    from .scans.reading import read_scan
     from .study.images import head_ct
 
 __version__ = "0.1.0"
@@ -43,7 +43,7 @@ _ON_FIRST_USE = {
     "FanBeam": ".ct.geometry",
     "ParallelBeam": ".ct.geometry",
     "head_ct": ".study.images",
-    "read_scan": ".scans.scan",
+    "read_scan": ".scans.reading",
     "reconstruct": ".ct.reconstruct",
 }
 

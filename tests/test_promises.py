@@ -39,9 +39,10 @@ SIGNATURES = {
     "checkpoint_seconds=30.0, callback=None, progress=None",
     "read_scan": "path, *, angles=None, angle_unit=None, dataset=None, axes=None, kind=None, "
     "flats=None, darks=None, source_origin=None, source_detector=None, bin_width=None, "
-    "decimal=None",
+    "length_unit=None, decimal=None",
     "reconstruct": "scan, row=0, *, binning=1, views=None, center=None, sigma=None, tol=1e-2, "
-    "max_epochs=2000, seed=0, executor=None, output=None, progress=None",
+    "rings=False, corrections=True, max_epochs=2000, seed=0, executor=None, "
+    "output=None, progress=None",
     "projections.ball": "y, radius, center=0.0",
     "projections.box": "y, lower, upper",
     "projections.half_space": "y, total",
@@ -79,12 +80,12 @@ SIGNATURES = {
     "study.reproduction.Reproduction.reconstructions": "self",
     "study.reproduction.Reproduction.table": "self",
     "study.scans.filtered_back_projection": "done",
-    "study.scans.simulate_scan": "path, bins=128, views=60, rows=1",
+    "study.scans.simulate_scan": "path, bins=128, views=60, rows=1, defects=False",
 }
 EXPERIMENT = {"image": "head", "size": 128, "views": 60, "sigma": 10 / 255, "seed": 0, "output": ""}
 UNSET = (
     "scan center rms angles angle_unit dataset axes kind flats darks source_origin "
-    "source_detector bin_width decimal"
+    "source_detector bin_width length_unit decimal"
 )
 NOTEBOOKS = {
     "01_problem": EXPERIMENT,
@@ -93,7 +94,7 @@ NOTEBOOKS = {
     "04_fair_study": EXPERIMENT | {"blocks": [10, 50], "epochs": 200, "seeds": 10},
     "05_framework": {"size": 64, "views": 60, "sigma": 0.01, "outliers": 0.02, "seed": 0},
     "06_scan": dict.fromkeys(UNSET.split())
-    | {"row": 0, "binning": 1, "view_step": 1, "output": ""},
+    | {"row": 0, "binning": 1, "view_step": 1, "rings": False, "corrections": True, "output": ""},
     "07_explorer": {"size": 128, "epochs": 200},
 }
 
@@ -130,7 +131,11 @@ def test_what_is_returned_keeps_its_attributes(small, tmp_path):
             "u image status message epochs objective misfit epsilon gap violation min_epsilon "
             "history",
         ),
-        (scan, "path shape angles kind source_origin source_detector bin_width notes sinogram"),
+        (
+            scan,
+            "path shape angles kind source_origin source_detector bin_width length_unit "
+            "notes sinogram",
+        ),
         (
             rl.reconstruct(scan),
             "image row center sigma status pixel_size angles sinogram notes result project save "

@@ -1,63 +1,54 @@
-"""Where the rotation axis falls on the detector, and whether the object fits on it."""
+"""Where the rotation axis falls on the detector."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 from scipy.optimize import minimize_scalar
 
 from ..support.checks import Array
+from .sinograms import arc_and_step, filled, shadow
+
+#: A turn is full if it lacks no more than this many degrees, or three steps.
+FULL_TURN_GAP = 20.0
+#: The axis is sought to within this part of the detector's ends: as a rule, and in a full turn.
+END, FULL_TURN_END = 0.05, 0.02
 
 
-def filled(sinogram: Array) -> Array:
-    """Interpolate along the detector over masked readings. An empty view becomes zero."""
-    out, bins = np.zeros_like(sinogram), np.arange(sinogram.shape[1])
-    for target, view in zip(out, sinogram, strict=True):
-        if (known := np.isfinite(view)).any():
-            target[:] = np.interp(bins, bins[known], view[known])
-    return out
+class Axis(NamedTuple):
+    center: float
+    #: +1 or -1. It matters only in a fan beam: with the wrong one, no image fits the data.
+    sense: int
+    how: str
+    measured: bool = True
 
 
-def noise_level(sinogram: Array) -> float:
-    """Estimate the white noise from second differences along the detector."""
-    rough = np.abs(np.diff(sinogram, 2, axis=1))
-    rough = rough[np.isfinite(rough)]
-    return float(np.median(rough)) / (0.6745 * math.sqrt(6)) if rough.size else 0.0
+def is_full_turn(angles: Array) -> bool:
+    arc, step = arc_and_step(angles)
+    return angles.size > 4 and arc >= 360 - max(FULL_TURN_GAP, 3 * step)
 
 
-def shadow(sinogram: Array) -> Array:
-    """Say which bins the object shades in more than a stray view."""
-    values = filled(sinogram)
-    level = max(0.1 * np.percentile(values, 99), 5 * noise_level(sinogram))
-    return np.asarray((values > level).mean(axis=0) > 0.03)
-
-
-def find_center(sinogram: Array, angles: Array, source: float | None) -> tuple[float, int, str]:
-    """Return the axis's bin, the sense of rotation (+1 or -1), and how they were found.
-
-    `source` is a fan beam's distance from source to detector, in bins. The sense matters only
-    there: with the wrong one, no image fits the data.
-    """
+def find_center(sinogram: Array, angles: Array, source: float | None) -> Axis:
+    """`source` is a fan beam's distance from source to detector, in bins."""
     seen = np.isfinite(sinogram).mean(axis=1) > 0.5
+    middle = (sinogram.shape[1] - 1) / 2
+    if seen.sum() < 3 or not (shaded := shadow(sinogram[seen])).any():
+        return Axis(middle, 1, "taken as the middle, since the row shows too little", False)
+    end = FULL_TURN_END if is_full_turn(angles) else END
     values, angles = filled(sinogram[seen]), angles[seen]
-    middle, shaded = (sinogram.shape[1] - 1) / 2, shadow(sinogram)
-    if len(values) < 3 or not shaded.any():
-        return middle, 1, "taken as the middle, since the row shows too little"
-    ordered = np.sort(angles % 360)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    step = float(np.median(gaps[gaps > 1e-6]))
-    arc = 360 - gaps.max() + step
+    arc, step = arc_and_step(angles)
 
     if source is None and 60 <= arc < 270 and not (shaded[0] or shaded[-1]):
-        return _by_mass(values, angles), 1, "found from the path of the centre of mass"
+        return Axis(_by_mass(values, angles), 1, "found from the path of the centre of mass")
     if arc >= 180 - step:
-        found = [
-            (*_by_opposites(values, angles, step, source, s), s)
-            for s in (1, -1)[: 1 + bool(source)]
-        ]
-        _, center, sense = min(found)
-        return center, sense, "found by matching opposite rays"
-    return middle, 1, f"taken as the middle, since an arc of {arc:.0f} degrees cannot show it"
+        senses = (1, -1) if source else (1,)
+        _, center, sense = min(
+            (*_by_opposites(values, angles, step, source, s, end), s) for s in senses
+        )
+        return Axis(center, sense, "found by matching opposite rays")
+    how = f"taken as the middle, since an arc of {arc:.0f} degrees cannot show it"
+    return Axis(middle, 1, how, False)
 
 
 def _by_mass(values: Array, angles: Array) -> float:
@@ -76,7 +67,7 @@ def _by_mass(values: Array, angles: Array) -> float:
 
 
 def _by_opposites(
-    values: Array, angles: Array, step: float, source: float | None, sense: int
+    values: Array, angles: Array, step: float, source: float | None, sense: int, end: float
 ) -> tuple[float, float]:
     """Return the least mismatch between each ray and its reverse, and the centre that gives it."""
     count = values.shape[1]
@@ -108,7 +99,7 @@ def _by_opposites(
         spread = here.var() + there.var() if here.size else 0.0
         return float(np.mean((here - there) ** 2) / spread) if spread else math.inf
 
-    grid = np.linspace(0.05, 0.95, 91) * (count - 1)
+    grid = np.arange(end, 1.001 - end, 0.01) * (count - 1)
     best = grid[np.argmin([mismatch(center, stride=min(4, count // 4 or 1)) for center in grid])]
     width = 1.5 * (grid[1] - grid[0])
     fine = minimize_scalar(mismatch, bounds=(best - width, best + width), options={"xatol": 0.01})

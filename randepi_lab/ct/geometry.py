@@ -15,6 +15,7 @@ from ..model.operators import Operator, Sparse
 from ..model.wrapping import Native
 from ..support import checks
 from ..support.checks import Array
+from ..support.memory import check_fits
 from ..support.vectors import aligned
 from . import footprints
 from .views import WIDTH, view_adjoint, view_entries, view_forward
@@ -164,7 +165,7 @@ class _Beam(LinearOperator, Native):  # type: ignore[misc]
 
     def matrix(self) -> scipy.sparse.csr_array:
         """Return the operator as a new float64 CSR matrix."""
-        checks.check_fits(24.0 * self._layers * self._as_operator().work, "the CSR matrix")
+        check_fits(24.0 * self._layers * self._as_operator().work, "the CSR matrix")
         table, parts = self._as_operator().table, []
         for view in range(self.angles.size):
             entries = view_entries(*table.get(view, keep=False), self.bins)

@@ -4,19 +4,16 @@ On real data the model's error outweighs the noise, so the textbook radius is of
 any image can reach. Every radius tried here is above the misfit of an image in hand.
 """
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 
 from ..model.blocks import operator_norm, partition_rows
+from ..model.form import StandardForm
 from ..model.monitor import INTERRUPTED
-from ..model.operators import Operator
-from ..model.problem import Problem, standard_form
+from ..model.problem import standard_form
 from ..model.result import Result
 from ..support.checks import Array
-from ..support.vectors import norm
-from ..tuned.solve import solve
+from .fitting import Model, run
+from .sinograms import rms
 
 HELD_OUT_EVERY = 6
 #: The lowest sigma, over the rms residual of the closest fit found. Nearer the floor, the image
@@ -29,26 +26,28 @@ TIE = 1.02
 MAX_STRIDES = 8
 
 
-def closest_fit(operator: Operator, data: Array, passes: int) -> Array:
-    """Return the residual of a non-negative image fitted view by view, with shrinking steps."""
+def closest_fit(problem: StandardForm, passes: int) -> Array:
+    """Return the residual of an image in the bounds, fitted view by view with shrinking steps."""
+    operator, data = problem.operator, problem.target
     partition = partition_rows(operator, operator.groups.size - 1, "interleaved")
     blocks = operator.split(partition, np.float32)
     squares = np.array([operator_norm(block, 0.1, np.float32) for block in blocks]) ** 2
     u, rng = np.zeros(operator.shape[1], np.float32), np.random.default_rng(0)
     unit = np.abs(data).max() or 1.0
+    lower = (problem.bounds.lower / unit).astype(np.float32)
     for step in np.geomspace(1.5, 0.15, passes) / squares.max():
         for k in rng.permutation(len(blocks)):
             residual = blocks[k].forward(u) - data[partition[k]] / unit
             u -= blocks[k].adjoint((step * residual).astype(np.float32))
-            np.maximum(u, 0, out=u)
+            np.maximum(u, lower, out=u)
     return np.asarray(operator.forward(unit * u.astype(np.float64)) - data)
 
 
 class RadiusSearch:
-    """Finds sigma for one sinogram. `pose(sigma, weights)` builds the problem."""
+    """Finds sigma for one sinogram."""
 
-    def __init__(self, pose: Callable[[float, Array], Problem], sinogram: Array) -> None:
-        self.pose, self.sinogram = pose, sinogram
+    def __init__(self, model: Model, sinogram: Array) -> None:
+        self.model, self.sinogram = model, sinogram
         self.valid = np.isfinite(sinogram)
         self.held = self.valid.copy()
         self.held[np.arange(len(sinogram)) % HELD_OUT_EVERY != HELD_OUT_EVERY // 2] = False
@@ -58,10 +57,10 @@ class RadiusSearch:
 
     def lowest(self, effort: int = 1) -> float:
         """Return a sigma that is feasible on all views, and on all but the held-out ones."""
-        problem = standard_form(self.pose(1.0, self.valid))
-        residual = closest_fit(problem.operator, problem.target, effort * self.effort)
+        problem = standard_form(self.model.pose(self.sinogram, 1.0, self.valid))
+        residual = closest_fit(problem, effort * self.effort)
         parts = (self.valid, self.fitted)
-        return HEADROOM * max(_rms(residual[part.ravel()]) for part in parts)
+        return HEADROOM * max(rms(residual[part.ravel()]) for part in parts)
 
     def choose(self, noise: float, seed: int, progress: bool | None) -> tuple[float, Result | None]:
         """Walk a ladder of sigmas to the least held-out error. Return it, with a warm start."""
@@ -73,19 +72,13 @@ class RadiusSearch:
 
         def attempt(rung: int, start: int | None = None) -> float:
             """Return the held-out rms error at one rung."""
-            problem = self.pose(sigmas[rung], self.fitted)
-            results[rung] = result = solve(
-                problem,
-                tol=1e-6,
-                seed=seed,
-                start=None if start is None else results[start],
-                callback=lambda epoch, _: epoch >= max(self.effort, 40),
-                progress=progress,
-            )
+            problem = self.model.pose(self.sinogram, sigmas[rung], self.fitted)
+            begin, epochs = None if start is None else results[start], max(self.effort, 40)
+            result = run(problem, 1e-6, seed, None, begin, progress, lambda e, _: e >= epochs)
+            results[rung] = result
             if result.message == INTERRUPTED:
                 raise KeyboardInterrupt
-            predicted = (problem.phi @ result.u).reshape(self.sinogram.shape)
-            return _rms((predicted - self.sinogram)[self.held])
+            return rms((self.model.project(result.u) - self.sinogram)[self.held])
 
         first = min(max(1, int(np.searchsorted(sigmas, noise))), len(sigmas) - 2 * MAX_STRIDES - 2)
         errors = {first: attempt(first)}
@@ -102,7 +95,3 @@ class RadiusSearch:
                 errors[rung] = attempt(rung, best)
         chosen = max(rung for rung, error in errors.items() if error <= TIE * min(errors.values()))
         return sigmas[chosen], results[chosen]
-
-
-def _rms(values: Array) -> float:
-    return norm(values) / math.sqrt(values.size or 1)

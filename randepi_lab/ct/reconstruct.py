@@ -1,20 +1,28 @@
 """`reconstruct`: from a scan to images, with nothing to tune."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..scans.scan import Scan, input_files
+from ..scans.scan import Scan, has_flats, inputs_of_scan
 from ..support import checks
 from ..support.archive import PathLike
+from ..support.memory import check_fits
 from .geometry import MAX_SIZE
+from .grid import OVERFLOW_MARGIN
+from .notes import category
 from .output import check_path
-from .slices import OVERFLOW_MARGIN, Settings, Slice, reconstruct_row
+from .rows import reconstruct_row
+from .settings import Options, Settings
+from .slices import Slice, record_of
 from .stacks import Stack, reconstruct_stack
 
 MAX_WIDTH = int(MAX_SIZE / (2 * OVERFLOW_MARGIN))
+#: About what a row takes, at the least, for each pixel and for each reading.
+PIXEL_BYTES, READING_BYTES = 100, 100
 
 
 @overload
@@ -29,6 +37,8 @@ def reconstruct(  # type: ignore[misc]
     views: ArrayLike | slice | None = None,
     center: float | None = None,
     sigma: float | None = None,
+    rings: bool = False,
+    corrections: bool = True,
     tol: float = 1e-2,
     max_epochs: int = 2000,
     seed: int = 0,
@@ -44,7 +54,8 @@ def reconstruct(  # type: ignore[misc]
     row : int, or a sequence or slice of them
         As in indexing, one row gives a `Slice` and several give a `Stack`.
     binning : int
-        Average this many detector bins. The image is as wide as the binned detector.
+        Average this many detector bins. The image is as wide as the binned detector, or as the
+        field of view of a half acquisition.
     views : slice, indices or mask, optional
         Fit only these views, such as `slice(None, None, 6)`.
     center : float, optional
@@ -52,10 +63,15 @@ def reconstruct(  # type: ignore[misc]
     sigma : float, optional
         The rms residual to allow. By default held-out views choose it for each row. A value
         that no image was found to reach is raised, with a warning.
+    rings : bool
+        Solve for one offset a bin together with the image. That removes rings, and can erase a
+        thin tube that is centred on the axis.
+    corrections : bool
+        Whether to mask bad views and zingers, and to find each view's air level.
     tol, max_epochs, seed, progress
         As in `solve`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the rows of a stack. Each worker reads its own rows, so it must see the file.
+        Runs the rows of a stack.
     output : path, optional
         A .tif or .h5 file. A stack's slices are stored as they finish, and the same call
         continues a job that was killed.
@@ -70,7 +86,7 @@ def reconstruct(  # type: ignore[misc]
         )
     if center is not None and not 0 <= (center := checks.number("center", center)) <= n_bins - 1:
         raise ValueError(f"center must lie on the detector, from 0 to {n_bins - 1}, got {center:g}")
-    settings = Settings(
+    options = Options(
         binning=binning,
         views=_selection("views", slice(None) if views is None else views, n_views),
         center=center,
@@ -78,8 +94,13 @@ def reconstruct(  # type: ignore[misc]
         tol=checks.number("tol", tol, above=0),
         max_epochs=checks.integer("max_epochs", max_epochs),
         seed=checks.integer("seed", seed, 0),
+        rings=checks.flag("rings", rings),
+        corrections=checks.flag("corrections", corrections),
     )
-    path = None if output is None else check_path(output, input_files(scan))
+    settings, inputs = Settings.of(scan, options, has_flats(scan)), inputs_of_scan(scan)
+    need = PIXEL_BYTES * (n_bins // binning) ** 2 + READING_BYTES * n_views * n_bins
+    check_fits(need, f"without more binning, a row of {n_bins} bins")
+    path = None if output is None else check_path(output, inputs)
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
@@ -90,9 +111,12 @@ def reconstruct(  # type: ignore[misc]
         return reconstruct_stack(scan, rows, settings, executor, path, progress)
     if executor is not None:
         raise ValueError("an executor runs a stack: pass row as a list, range or slice")
-    done = reconstruct_row(scan, checks.integer("row", row, 0, n_rows - 1), settings, progress)
+    row = checks.integer("row", row, 0, n_rows - 1)
+    done = reconstruct_row(scan.sinogram(row), row, settings, inputs, progress)
     if path:
         done.save(path)
+    for text in record_of(done)["warnings"]:
+        warnings.warn(text, category(text), stacklevel=2)
     return done
 
 

@@ -1,80 +1,23 @@
-"""One detector row, from its sinogram to its image."""
+"""`Slice`: a reconstructed row, with what it takes to judge it."""
 
-import math
-import warnings
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.problem import Problem
-from ..model.regularizers import TV
 from ..model.result import Result
-from ..scans.scan import Scan, input_files
 from ..support import display
 from ..support.archive import PathLike
 from ..support.checks import Array
-from ..tuned.solve import solve
+from ..support.inputs import Inputs
 from . import output
-from .center import find_center, noise_level, shadow
-from .geometry import FanBeam, ParallelBeam
-from .radius import RadiusSearch
+from .fitting import Model
+from .grid import Grid
+from .settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-#: How much wider the grid is made when the object overflows the detector.
-OVERFLOW_MARGIN = 1.5
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The checked options of `reconstruct`."""
-
-    binning: int
-    views: tuple[int, ...]
-    center: float | None
-    sigma: float | None
-    tol: float
-    max_epochs: int
-    seed: int
-
-    def describe(self, scan: Scan) -> dict[str, Any]:
-        """Return, as JSON values, all that decides the images besides the readings."""
-        names = ("kind", "source_origin", "source_detector", "bin_width")
-        return {
-            "scan": scan.path.name,
-            **{name: getattr(scan, name) for name in names},
-            **asdict(self),
-            "views": list(self.views),
-            "angles": scan.angles.tolist(),
-            "pixel_size": self.pixel_size(scan),
-        }
-
-    def pixel_size(self, scan: Scan) -> float:
-        zoom = (scan.source_detector or 1.0) / (scan.source_origin or 1.0)
-        return self.binning * (scan.bin_width or 1.0) / zoom
-
-
-@dataclass(frozen=True)
-class Geometry:
-    """A projector's parameters, in binned units."""
-
-    size: int
-    bins: int
-    center: float
-    source: float | None
-    sense: int
-
-    def beam(self, angles: ArrayLike) -> ParallelBeam | FanBeam:
-        turned = self.sense * np.asarray(angles)
-        if self.source is None:
-            return ParallelBeam(self.size, turned, bins=self.bins, center=self.center)
-        return FanBeam(
-            self.size, turned, source_distance=self.source, bins=self.bins, center=self.center
-        )
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -95,11 +38,12 @@ class Slice(display.Summary):
     pixel_size : float
         In the same unit of length as `image`.
     angles, sinogram : array
-        The views that were used, binned, with NaN where masked.
+        The views that were used, as measured: binned, with NaN where masked.
     notes : tuple of str
-        What was chosen, and how.
+        What was corrected and chosen, and how.
     result : Result
-        The solver's own result, on its grid and per pixel.
+        The solver's own result, on its grid and per pixel. With `rings`, the bins' offsets follow
+        the pixels in its `u`.
     """
 
     image: Array
@@ -112,14 +56,25 @@ class Slice(display.Summary):
     sinogram: Array
     notes: tuple[str, ...]
     result: Result
-    _geometry: Geometry
-    _settings: dict[str, Any]
-    _inputs: tuple[Path, ...]
+    _grid: Grid
+    #: The air level of each of the scan's views, used or not.
+    _air: Array
+    _settings: Settings
+    _warnings: tuple[str, ...]
+    _inputs: Inputs
 
     def project(self, angles: ArrayLike | None = None) -> Array:
-        """Return the binned sinogram that the image gives, by default at the angles used."""
-        beam = self._geometry.beam(self.angles if angles is None else angles)
-        return np.reshape(beam @ self.result.u, beam.sinogram_shape)
+        """Predict the binned sinogram as it is measured, by default at the angles used.
+
+        That is the image's projection, plus any air level and stripes that were found.
+        """
+        settings = self._settings
+        model = Model(
+            self._grid, np.atleast_1d(self.angles if angles is None else angles), settings.rings
+        )
+        lines, order = model.project(self.result.u), np.argsort(settings.angles)
+        air = np.interp(model.angles, settings.angles[order], self._air[order])
+        return np.asarray(lines + (_air_of(self) if angles is None else air)[:, None])
 
     def save(self, path: PathLike) -> None:
         """Write the image as float32 TIFF or HDF5, and its settings beside it as JSON."""
@@ -127,10 +82,20 @@ class Slice(display.Summary):
         output.write(target, [self.image], self.image.shape, self._settings, [record_of(self)])
 
     def plot(self) -> "Figure":
-        """Draw the image and the solver's convergence, and return the figure."""
-        return display.overview(
-            self.image, f"Row {self.row}", self.result.history, self.result.epsilon
-        )
+        """Draw the sinogram, the image and the residual, and return the figure."""
+        from matplotlib import colormaps
+
+        figure, axes = display.panels(3, 4.2, 3.6)
+        residual = self.project() - self.sinogram
+        most = np.nanpercentile(np.abs(residual), 99.9) or 1.0
+        grey, signed = (colormaps[name].with_extremes(bad="#E69F00") for name in ("gray", "RdBu_r"))
+        display.draw_signal(axes[0], self.sinogram, "Sinogram", aspect="auto", cmap=grey)
+        display.draw_signal(axes[1], self.image, f"Row {self.row}")
+        style: dict[str, Any] = {"aspect": "auto", "cmap": signed, "vmin": -most, "vmax": most}
+        display.draw_signal(axes[2], residual, "Residual", **style)
+        for ax in axes[::2]:
+            display.number_axes(ax, "Bin (masked readings are orange)", "View")
+        return display.finish(figure)
 
     def _facts(self) -> dict[str, str]:
         return {
@@ -145,102 +110,14 @@ class Slice(display.Summary):
 def record_of(done: Slice) -> dict[str, Any]:
     """Return what the JSON beside an output says of a slice."""
     facts = {name: getattr(done, name) for name in ("row", "center", "sigma", "status")}
-    return facts | {"epochs": done.result.epochs, "gap": done.result.gap, "notes": done.notes}
+    facts |= {"epochs": done.result.epochs, "gap": done.result.gap}
+    return facts | {"notes": done.notes, "warnings": done._warnings}
 
 
-def geometry_of(done: Slice) -> Geometry:
-    return done._geometry
+def corrected(done: Slice) -> tuple[Array, Grid]:
+    """Return the sinogram less its air level, and the grid that it was fitted on."""
+    return done.sinogram - _air_of(done)[:, None], done._grid
 
 
-def reconstruct_row(scan: Scan, row: int, settings: Settings, progress: bool | None) -> Slice:
-    whole, views = scan.sinogram(row), list(settings.views)
-    sinogram, angles = _binned(whole[views], settings.binning), scan.angles[views]
-    notes: list[str] = []
-    usable = np.isfinite(sinogram)
-    if not usable.any():
-        raise ValueError(f"row {row} has no usable reading: all are dead, zero, negative or NaN")
-    if not usable.all():
-        notes.append(f"{usable.size - usable.sum()} of {usable.size} readings are masked.")
-    center, geometry = _locate(scan, whole, settings, notes)
-    beam, regularizer = geometry.beam(angles), TV((geometry.size, geometry.size), isotropic=True)
-
-    def pose(sigma: float, weights: Array) -> Problem:
-        return Problem(beam, sinogram, None, regularizer, (0, None), sigma=sigma, weights=weights)
-
-    search, start = RadiusSearch(pose, sinogram), None
-    if (sigma := settings.sigma) is None:
-        sigma, start = search.choose(noise_level(sinogram), settings.seed, progress)
-        how = "by held-out views" if start else "from the noise and the closest fit"
-        notes.append(f"Sigma is chosen {how}.")
-    elif sigma < search.lowest() and sigma < (lowest := search.lowest(effort=4)):
-        _warn(notes, f"No image was found that fits sigma = {sigma:.3g}, so it is {lowest:.3g}.")
-        sigma = lowest
-    result = solve(
-        pose(sigma, usable),
-        settings.tol,
-        settings.seed,
-        max_epochs=settings.max_epochs,
-        start=start,
-        progress=progress,
-    )
-
-    pixel, side = settings.pixel_size(scan), geometry.bins
-    edge = (geometry.size - 1) // 2 - (side - 1) // 2
-    return Slice(
-        image=result.image[edge : edge + side, edge : edge + side] / pixel,
-        row=row,
-        center=center,
-        sigma=sigma,
-        status=result.status,
-        pixel_size=pixel,
-        angles=angles,
-        sinogram=sinogram,
-        notes=tuple(notes),
-        result=result,
-        _geometry=geometry,
-        _settings=settings.describe(scan),
-        _inputs=input_files(scan),
-    )
-
-
-def _locate(
-    scan: Scan, sinogram: Array, settings: Settings, notes: list[str]
-) -> tuple[float, Geometry]:
-    """Find the axis from all views at full resolution, and size the grid to the object."""
-    binning = settings.binning
-    source = (
-        scan.source_detector / scan.bin_width if scan.source_detector and scan.bin_width else None
-    )
-    center, sense = settings.center, 1
-    if center is None or source:
-        found, sense, how = find_center(sinogram, scan.angles, source)
-    if center is None:
-        center = found
-        notes.append(f"The centre is {how}.")
-    if sense < 0:
-        notes.append("Opposite rays match with the angles negated, so they are.")
-
-    bins, shaded = scan.shape[2] // binning, np.flatnonzero(shadow(sinogram))
-    width = 2 * np.abs(shaded - center).max(initial=0) / binning
-    if shaded.size and (shaded[0] == 0 or shaded[-1] == scan.shape[2] - 1):
-        width = OVERFLOW_MARGIN * max(width, bins)
-        _warn(notes, "The object overflows the field of view, so grey levels may be offset.")
-    elif width > bins + 1:
-        _warn(notes, "The object overflows the field of view about this centre, and is cropped.")
-    size = max(bins, math.ceil(width))
-    if source:
-        source /= binning
-        size = min(size, max(bins, int(1.2 * source)))
-    return center, Geometry(size, bins, (center - (binning - 1) / 2) / binning, source, sense)
-
-
-def _binned(sinogram: Array, factor: int) -> Array:
-    """Average the usable readings in each run of bins. Bins left over at the end are dropped."""
-    runs = sinogram[:, : sinogram.shape[1] // factor * factor].reshape(len(sinogram), -1, factor)
-    counts = np.isfinite(runs).sum(axis=2)
-    return np.asarray(np.nansum(runs, axis=2) / np.where(counts > 0, counts, np.nan))
-
-
-def _warn(notes: list[str], text: str) -> None:
-    notes.append(text)
-    warnings.warn(text, stacklevel=2)
+def _air_of(done: Slice) -> Array:
+    return done._air[list(done._settings.views)]

@@ -1,25 +1,35 @@
 """Many rows: run on any executor, stored as they finish, resumed after a kill."""
 
-import hashlib
-import json
+import warnings
+from collections import defaultdict
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import as_completed
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, suppress
 from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..scans.scan import Scan, input_files
-from ..support import archive
-from ..support.checks import Array, check_fits
+from ..scans.scan import Readings, RowReader, Scan
+from ..support.checks import Array
 from ..support.display import Summary
+from ..support.inputs import Inputs
+from ..support.memory import check_fits, free_memory
 from ..support.progress import progress_bar
 from . import output
-from .slices import Settings, reconstruct_row, record_of
+from .grid import about_the_axis
+from .jobs import Job, Record
+from .notes import category
+from .rows import reconstruct_row
+from .settings import Settings
+from .sinograms import listing
+from .slices import record_of
 
-Record = dict[str, Any]
+#: Rows that wait for a worker may take this part of the free memory.
+WAITING_PART = 0.1
+Outcome = tuple[Record, Array]
 
 
 class Stack(Summary):
@@ -46,8 +56,7 @@ class Stack(Summary):
     def image(self) -> Array:
         if not isinstance(self._images, Path):
             return self._images
-        images = output.read(self._images)
-        return images.reshape(-1, *images.shape[-2:])
+        return output.read(self._images)
 
     def _facts(self) -> dict[str, str]:
         return {
@@ -58,6 +67,15 @@ class Stack(Summary):
         }
 
 
+def image_of(stack: Stack, k: int) -> Array:
+    """Return one image, without reading the others."""
+    return (
+        output.read(stack._images, k)
+        if isinstance(stack._images, Path)
+        else np.asarray(stack._images[k])
+    )
+
+
 def reconstruct_stack(
     scan: Scan,
     rows: Sequence[int],
@@ -66,55 +84,78 @@ def reconstruct_stack(
     path: Path | None,
     progress: bool | None,
 ) -> Stack:
-    side = scan.shape[2] // settings.binning
-    shape = (len(rows), side, side)
+    reader = RowReader(scan, rows)
     if path is None:
+        side = scan.shape[2] // settings.binning
         check_fits(8.0 * len(rows) * side**2, "without output=, the stack")
-        with closing(_finished(scan, rows, settings, executor, progress)) as finished:
+        with closing(_finished(reader, rows, settings, executor, progress)) as finished:
             done = {record["row"]: (record, image) for record, image in finished}
-        return Stack([done[row][0] for row in rows], np.array([done[row][1] for row in rows]))
+        records, side = [done[row][0] for row in rows], max(len(x) for _, x in done.values())
+        images: Array | Path = np.array([about_the_axis(done[row][1], side) for row in rows])
+    else:
+        records, images = (
+            _through_files(Job(reader, rows, settings), path, executor, progress),
+            path.absolute(),
+        )
+    _warn(records)
+    return Stack(records, images)
 
-    job = settings.describe(scan) | {"fingerprint": _fingerprint(scan)}
-    if path.exists() and (records := _completed(path, job, rows)):
-        return Stack(records, path.absolute())
-    folder = path.with_name(f"{path.name}.parts")
+
+def _through_files(job: Job, path: Path, executor: Any, progress: bool | None) -> list[Record]:
+    if path.exists() and (records := job.completed(path)):
+        return records
+    folder, rows = path.with_name(f"{path.name}.parts"), job.rows
     parts = {row: folder / f"row_{row:06d}.npz" for row in rows}
-    stored = {row: _stored(part, job)[0] for row, part in parts.items() if part.exists()}
+    stored, side = {}, 0
+    for row in (row for row in rows if parts[row].exists()):
+        stored[row], image = job.load(parts[row])
+        side = max(side, len(image))
     if path.exists() and len(stored) < len(rows):  # Else the last run died while finishing.
         raise ValueError(
             f"output {path} exists and holds something else: delete it or name another"
         )
 
     missing = [row for row in rows if row not in stored]
-    with closing(_finished(scan, missing, settings, executor, progress)) as finished:
+    with closing(_finished(job.reader, missing, job.settings, executor, progress)) as finished:
         for record, image in finished:
-            stored[record["row"]] = record
-            arrays = {"image": image, "record": json.dumps(record), "job": _digest(job)}
-            archive.save(parts[record["row"]], "slice", arrays)
+            stored[record["row"]], side = record, max(side, len(image))
+            job.store(parts[record["row"]], record, image)
     records = [stored[row] for row in rows]
-    output.write(path, (_stored(parts[row], job)[1] for row in rows), shape, job, records)
+    images = (about_the_axis(job.load(parts[row])[1], side) for row in rows)
+    output.write(path, images, (len(rows), side, side), job.settings, records, job.readings)
     for part in parts.values():
         part.unlink()
     with suppress(OSError):  # The folder stays if it holds other rows.
         folder.rmdir()
-    return Stack(records, path.absolute())
+    return records
 
 
-def _work(scan: Scan, row: int, settings: Settings) -> tuple[Record, Array]:
-    done = reconstruct_row(scan, row, settings, progress=False)
+def _warn(records: list[Record]) -> None:
+    """Raise each of the rows' warnings once."""
+    rows = defaultdict(list)
+    for record in records:
+        for text in record.get("warnings", ()):
+            rows[text].append(record["row"])
+    for text, which in rows.items():
+        where = f"row{'s' * (len(which) > 1)} {listing(np.sort(which))}"
+        warnings.warn(f"{text} ({where})", category(text), stacklevel=4)
+
+
+def _work(readings: Readings, row: int, settings: Settings) -> Outcome:
+    done = reconstruct_row(readings.sinogram(), row, settings, Inputs(), progress=False)
     if done.status == "stopped":
         raise KeyboardInterrupt
     return record_of(done), done.image.astype(np.float32)
 
 
 def _finished(
-    scan: Scan, rows: Sequence[int], settings: Settings, executor: Any, progress: bool | None
-) -> Generator[tuple[Record, Array], None, None]:
+    reader: RowReader, rows: Sequence[int], settings: Settings, executor: Any, progress: bool | None
+) -> Generator[Outcome, None, None]:
     """Yield rows as they finish. A row that fails is reported after the others are through."""
     failures: dict[int, Exception] = {}
     with (
         progress_bar(progress, "reconstruct", len(rows), "row") as bar,
-        closing(_outcomes(scan, rows, settings, executor)) as outcomes,
+        closing(_outcomes(reader, sorted(rows), settings, executor)) as outcomes,
     ):
         for row, outcome in outcomes:
             try:
@@ -128,45 +169,24 @@ def _finished(
 
 
 def _outcomes(
-    scan: Scan, rows: Sequence[int], settings: Settings, executor: Any
-) -> Generator[tuple[int, Callable[[], tuple[Record, Array]]], None, None]:
+    reader: RowReader, rows: Sequence[int], settings: Settings, executor: Any
+) -> Generator[tuple[int, Callable[[], Outcome]], None, None]:
+    """This process reads the rows, in bands, and the workers get only their readings."""
+    tasks = ((row, partial(_work, reader.read(row), row, settings)) for row in rows)
     if executor is None:
-        yield from ((row, partial(_work, scan, row, settings)) for row in rows)
+        yield from tasks
         return
-    futures = {executor.submit(_work, scan, row, settings): row for row in rows}
+    views, _, bins = reader.scan.shape
+    room = max(2, int(WAITING_PART * free_memory() / (8 * views * bins)))
+    futures: dict[Future[Outcome], int] = {}
     try:
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result
+        while True:
+            for row, task in islice(tasks, room - len(futures)):
+                futures[executor.submit(task.func, *task.args)] = row
+            if not futures:
+                return
+            for future in wait(futures, return_when=FIRST_COMPLETED).done:
+                yield futures.pop(future), future.result
     finally:
         for future in futures:
             future.cancel()
-
-
-def _fingerprint(scan: Scan) -> str:
-    """Identify the readings by the files' sizes and times, and how they are read by one row."""
-    files = [(file.stat().st_size, file.stat().st_mtime_ns) for file in input_files(scan)]
-    middle = np.nan_to_num(scan.sinogram(scan.shape[1] // 2)).astype(np.float32)
-    return _digest([files, hashlib.sha256(middle.tobytes()).hexdigest()])
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def _stored(part: Path, job: Record) -> tuple[Record, Array]:
-    arrays = archive.load(part, "slice")
-    if str(arrays["job"]) != _digest(job):
-        raise ValueError(
-            f"{part.parent} holds slices from another scan or other settings: "
-            "delete it or name another output"
-        )
-    return json.loads(str(arrays["record"])), arrays["image"]
-
-
-def _completed(path: Path, job: Record, rows: Sequence[int]) -> list[Record]:
-    """Return the records of an output that this very job has finished, or none."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        document = json.loads(output.settings_path(path).read_text(encoding="utf-8"))
-        if document["settings"] == job and [r["row"] for r in document["slices"]] == list(rows):
-            return list(document["slices"])
-    return []

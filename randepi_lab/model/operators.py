@@ -215,6 +215,24 @@ class Opaque(Operator):
         return np.array([0, self.shape[0]])
 
 
+class Leading(Operator):
+    """Picks the first `count` of the unknowns."""
+
+    def __init__(self, count: int, total: int) -> None:
+        self.shape = (count, total)
+
+    def forward(self, u: Array) -> Array:
+        return u[: self.shape[0]]
+
+    def adjoint(self, y: Array) -> Array:
+        return np.pad(y, (0, self.shape[1] - y.size))
+
+    row_squares, column_squares = forward, adjoint  # type: ignore[assignment]
+
+    def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
+        raise NotImplementedError
+
+
 class Stacked(Operator):
     """Operators on top of each other."""
 

@@ -81,7 +81,8 @@ class Repairs:
 
     def _cancelled(self, dual: Dual, wrong: Array) -> Dual:
         """Cancel the violation's sum through w, and the rest through TV, by a Poisson equation."""
-        (w, gain), shape = self._flat, self.problem.image_shape
+        (w, gain), first = self._flat, next(iter(self.gradients.values()))
+        shape, wrong, gain = first.sides, wrong[: first.count], gain[: first.count]
         sees_constants = gain.sum() > DOUBLE * np.square(self.scales.column_lengths[-1]).sum()
         amount = -wrong.sum() / gain.sum() if sees_constants else 0.0
         # The cosine transform diagonalises the Laplacian with Neumann boundary.
@@ -142,11 +143,16 @@ def _on_edge(term: Penalty, z: Array, y: Array) -> Array:
 def _whole_gradient(problem: StandardForm) -> dict[int, Gradient]:
     """Return TV terms, by their place, that take u's differences along each axis just once."""
     found: dict[int, Gradient] = {}
-    missing = set(range(len(problem.image_shape)))
-    for k, psi in enumerate(problem.maps):
-        if not (isinstance(psi, Gradient) and psi.shape == problem.image_shape):
-            continue
-        if np.all(psi.weight) and missing.issuperset(psi.axes):
+    gradients = {k: psi for k, psi in enumerate(problem.maps) if isinstance(psi, Gradient)}
+    sides = next((psi.sides for psi in gradients.values() if psi.direct), problem.image_shape)
+    missing = set(range(len(sides)))
+    for k, psi in gradients.items():
+        if (
+            psi.sides == sides
+            and np.all(psi.weight)
+            and missing.issuperset(psi.axes)
+            and psi.direct
+        ):
             found[k] = psi
             missing.difference_update(psi.axes)
     return {} if missing else found

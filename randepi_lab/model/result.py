@@ -2,11 +2,13 @@
 
 import json
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..support import archive, display
 from ..support.checks import Array
+from ..support.inputs import Inputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +60,7 @@ class Result(display.Summary):
     _z: list[Array]
     _w: Array
     _tuning: dict[str, Any] = field(default_factory=dict)
+    _inputs: Inputs = field(default_factory=Inputs)
 
     @property
     def image(self) -> Array:
@@ -70,6 +73,7 @@ class Result(display.Summary):
     def save(self, path: archive.PathLike) -> None:
         """Write the result, atomically, as a versioned .npz file under exactly this name."""
         facts = {f.name: getattr(self, f.name) for f in fields(self)}
+        facts.pop("_inputs").check_spared(Path(path))
         arrays = {"u": facts.pop("u"), "w": facts.pop("_w")}
         arrays |= archive.prefixed("z", dict(enumerate(facts.pop("_z"))))
         arrays |= archive.prefixed("history", facts.pop("history"))
@@ -120,6 +124,11 @@ class DualPoint(NamedTuple):
 
 def dual_point(result: Result) -> DualPoint:
     return DualPoint(result._z, result._w, result._tuning)
+
+
+def protected(result: Result, inputs: Inputs) -> Result:
+    """Return the same result, which refuses to be saved over the files that it came from."""
+    return replace(result, _inputs=inputs)
 
 
 def _rounded_up(gap: float) -> float:

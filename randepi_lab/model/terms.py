@@ -10,7 +10,7 @@ import numpy as np
 from ..support.checks import Array, PerEntry
 from ..support.vectors import DOUBLE, dot, norm
 from .blocks import spectral_norm
-from .operators import Operator
+from .operators import Leading, Operator
 from .probing import probed_squares
 
 #: The proximal steps that evaluate a missing conjugate, as multiples of |y| / |z|. The last brings
@@ -84,7 +84,9 @@ class Gradient(Transform):
     ) -> None:
         super().__init__(operator, weight)
         self._expect(math.prod(shape), "shape")
-        self.shape, self.axes = None if operator else shape, axes
+        self.shape, self.sides, self.axes = None if operator else shape, shape, axes
+        #: The signal's size, and whether it is the first so many unknowns as they are.
+        self.count, self.direct = math.prod(shape), not operator or isinstance(operator, Leading)
         self.lengths = np.array([shape[axis] for axis in axes])
         self.strides = np.array([math.prod(shape[axis + 1 :]) for axis in axes])
         self._lines = list(zip(self.lengths.tolist(), self.strides.tolist(), strict=True))
@@ -96,14 +98,14 @@ class Gradient(Transform):
         return self._unknowns(self._spread(self.weight * self._by_axis(z), np.subtract))
 
     def row_squares(self, factors: Array) -> Array:
-        if self.operator:
+        if not self.direct:
             return probed_squares(self.forward, factors)
-        return (self.weight**2 * self._pairs(factors, np.add)).ravel()
+        return (self.weight**2 * self._pairs(self._signal(factors), np.add)).ravel()
 
     def column_squares(self, factors: Array) -> Array:
-        if self.operator:
+        if not self.direct:
             return probed_squares(self.adjoint, factors)
-        return self._spread(self.weight**2 * self._by_axis(factors), np.add)
+        return self._unknowns(self._spread(self.weight**2 * self._by_axis(factors), np.add))
 
     def selection_weights(self) -> None:
         return None
@@ -130,7 +132,7 @@ class Gradient(Transform):
 
     @cached_property
     def norm(self) -> float:
-        if self.operator or not isinstance(self.weight, float):
+        if not (self.direct and isinstance(self.weight, float)):
             return super().norm
         return float(self.weight) * math.hypot(*(2 * np.cos(np.pi / 2 / self.lengths).round(15)))
 

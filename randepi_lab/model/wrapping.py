@@ -23,6 +23,8 @@ class Native(ABC):
 
 def as_operator(name: str, value: Any) -> Operator:
     """Wrap a user's operator, and check that it is real, finite and has the right adjoint."""
+    if isinstance(value, Operator):
+        return value
     if isinstance(value, Native):
         return value._as_operator()
     if type(value).__name__ == "_ScaledLinearOperator":  # SciPy's `factor * operator`.

@@ -55,8 +55,11 @@ def read_angle_table(path: Path, decimal: str | None) -> tuple[Array, str | None
     return values[:, columns[0]], unit_named_in(names[columns[0]]) or unit_named_in(table.remarks)
 
 
-def in_degrees(values: Array, unit: str | None, notes: list[str]) -> Array:
-    """Convert to degrees. An unknown unit is the one in which the arc suits tomography."""
+def in_degrees(values: Array, unit: str | None, notes: list[str], presume_degrees: bool) -> Array:
+    """Convert to degrees. An unknown unit is the one in which the arc suits tomography.
+
+    A format may `presume_degrees`. Its files still often hold radians without saying so.
+    """
     angles = checks.real_array("angles", values).squeeze()
     if angles.ndim != 1 or angles.size < 2 or not np.ptp(angles):
         raise ValueError(f"angles must list at least two different angles, got {angles.shape}")
@@ -66,6 +69,8 @@ def in_degrees(values: Array, unit: str | None, notes: list[str]) -> Array:
             unit = "degrees"
         elif 0.5 <= span <= 6.5 and (angles % 1).any():
             unit = "radians"
+        elif presume_degrees:
+            unit = "degrees"
         else:
             raise ValueError(
                 f"the angles span {span:.4g}, which could be degrees or radians: "

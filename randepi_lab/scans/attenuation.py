@@ -4,7 +4,10 @@ import warnings
 
 import numpy as np
 
-from ..support.checks import Array
+from ..support.checks import Array, PerEntry
+
+#: Flats below this part of the brightest group were taken with the shutter closed.
+UNLIT = 0.1
 
 
 def _median(values: Array, axis: int | None = None) -> Array:
@@ -40,22 +43,40 @@ def guess_kind(readings: Array) -> str:
     )
 
 
-def line_integrals(counts: Array, flats: Array | None, darks: Array | None) -> Array:
-    """Return -log((counts - dark) / (flat - dark)). Without flats, the margins are open beam."""
+def line_integrals(
+    counts: Array, flats: Array | None, darks: Array | None, places: Array | None
+) -> Array:
+    """Return -log((counts - dark) / (flat - dark)). Without flats, the margins are open beam.
+
+    `places` may say how many projections came before each flat.
+    """
     dark = 0.0 if darks is None else _mean_frame(darks)
     signal = _positive(counts - dark)
     if flats is not None:
-        beam = _positive(_mean_frame(np.where(flats > 0, flats, np.nan)) - dark)
+        beam = _open_beam(np.where(flats > 0, flats, np.nan), dark, places, len(counts))
     else:
         # The source may drift, so each view has its own level. A shaded side is left out.
         left, right = (_median(side, axis=1) for side in _margins(signal))
         brighter = np.fmax(left, right)
-        beam = np.where(np.fmin(left, right) > 0.95 * brighter, (left + right) / 2, brighter)[
-            :, None
-        ]
-    sinogram = -np.log(signal / beam)
-    sinogram[:, _dead_columns(signal)] = np.nan
-    return np.asarray(sinogram)
+        both_open = np.fmin(left, right) > 0.95 * brighter
+        beam = np.where(both_open, (left + right) / 2, brighter)[:, None]
+    dead = _dead_columns(signal)
+    signal /= beam
+    signal[:, dead] = np.nan
+    return np.asarray(np.negative(np.log(signal, out=signal), out=signal))
+
+
+def _open_beam(flats: Array, dark: PerEntry, places: Array | None, views: int) -> Array:
+    """Average the flats that were taken together, and interpolate between such groups."""
+    if places is None or not np.ptp(places):
+        return _positive(_mean_frame(flats) - dark)
+    times = np.unique(places)
+    groups = np.array([_positive(_mean_frame(flats[places == time]) - dark) for time in times])
+    levels = np.nan_to_num(_median(groups, axis=1))
+    lit = levels >= UNLIT * levels.max()
+    times, groups = times[lit], groups[lit]
+    shares = [np.interp(np.arange(views) + 0.5, times, own) for own in np.eye(times.size)]
+    return np.asarray(np.transpose(shares) @ groups)
 
 
 def _positive(values: Array) -> Array:

@@ -3,18 +3,19 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..support import checks
-from ..support.checks import Array, check_fits
+from ..support.checks import Array, real_array, real_dtype
+from ..support.memory import check_fits
 from .angles import ANGLE_NAME
-from .formats import Contents, Stored
+from .stored import Contents, Stored, folder_of, leaf
 
 AXES = ("views", "rows", "bins")
 MAX_SINOGRAM = 1 << 28
-_EXCHANGE_AXES = {"theta": "views", "y": "rows", "x": "bins"}
+#: A sample has about this many frames, thinned to this side, if a frame is at most this large.
+SAMPLE_FRAMES, SAMPLE_SIDE, MAX_FRAME = 8, 256, 1 << 27
 _FLATS = re.compile(r"(data_)?(white|flat|bright)s?(_?fields?)?|open_?beam")
 _DARKS = re.compile(r"(data_)?darks?(_?fields?)?")
 _SINOGRAM = re.compile(r"sino(gram)?s?|proj(ection)?s?")
@@ -37,22 +38,39 @@ class Frames:
             raise ValueError(f"one sinogram has {count} values, and the limit is {MAX_SINOGRAM}")
         check_fits(32.0 * count, "one sinogram")
 
-    def read(self, contents: Contents, row: int) -> Array:
-        """Return one detector row as frames x bins, and read no other."""
+    def read(self, contents: Contents, rows: range) -> Array:
+        """Return some detector rows as frames x rows x bins, and read no others."""
         self.check_size(contents)
-        index = tuple(row if a == "rows" else slice(None) if a else 0 for a in self.axes)
-        values = checks.real_array(self.name, contents[self.name].read(index), finite=False)
-        if "views" in self.axes and self.axes.index("views") > self.axes.index("bins"):
-            values = values.T
-        return np.atleast_2d(values)[slice(None) if self.picked is None else self.picked]
+        contents[self.name].elsewhere()
+        first, last = (0, None) if self.picked is None else (self.picked[0], self.picked[-1] + 1)
+        spans = {"views": slice(first, last), "rows": slice(rows.start, rows.stop, rows.step)}
+        values = self._read(contents, spans)
+        return values if self.picked is None else values[self.picked - first]
 
+    def sample(self, contents: Contents) -> tuple[Array, range] | None:
+        """Return a few thinned frames and the rows that they hold, if frames are cheap to read."""
+        views, rows, bins = (self.length(contents, axis) for axis in AXES)
+        if self.axes[0] != "views" or self.picked is not None or not 1 < rows <= MAX_FRAME // bins:
+            return None
+        step = {"rows": -(-rows // SAMPLE_SIDE), "bins": -(-bins // SAMPLE_SIDE)}
+        step["views"] = max(views // SAMPLE_FRAMES, 1)
+        values = self._read(contents, {axis: slice(None, None, n) for axis, n in step.items()})
+        return real_array(self.name, values, finite=False), range(0, rows, step["rows"])
 
-def leaf(name: str) -> str:
-    return name.rpartition("/")[2].lower()
+    def transposed(self) -> "Frames":
+        """Return the same frames, with rows and bins exchanged."""
+        swap: dict[str | None, str] = {"rows": "bins", "bins": "rows"}
+        return replace(self, axes=tuple(swap.get(axis, axis) for axis in self.axes))
 
-
-def sibling(contents: Contents, name: str, wanted: str) -> Stored | None:
-    return contents.get(name[: len(name) - len(leaf(name))] + wanted)
+    def _read(self, contents: Contents, spans: dict[str, slice]) -> Array:
+        index = tuple(spans.get(axis, slice(None)) if axis else 0 for axis in self.axes)
+        values = contents[self.name].read(index)
+        real_dtype(self.name, values.dtype)
+        absent = [axis for axis in AXES if axis not in self.axes]
+        order = [*absent, *filter(None, self.axes)]
+        values = values[(None,) * len(absent)].transpose([order.index(axis) for axis in AXES])
+        # The copy outlives a mapped file.
+        return values.copy() if np.ma.isMaskedArray(values) else np.array(values)
 
 
 def _distinct(contents: Contents, names: list[str]) -> list[str]:
@@ -67,9 +85,11 @@ def find_data(contents: Contents, dataset: str | None) -> str:
     else:
         plain = [n for n in arrays if not (_FLATS.fullmatch(leaf(n)) or _DARKS.fullmatch(leaf(n)))]
         names = (
-            [n for n in plain if leaf(n) == "data" and sibling(contents, n, "image_key")]
+            [n for n in plain if leaf(n) == "data" and contents.sibling(n, "image_key")]
             or [n for n in plain if n == "exchange/data"]
+            or [n for n in plain if "signal" in contents[n].attrs and _turns(contents, n)]
             or [n for n in plain if _SINOGRAM.fullmatch(leaf(n))]
+            or [n for n in plain if "signal" in contents[n].attrs]
             or plain
         )
     names = _distinct(contents, names)
@@ -81,7 +101,29 @@ def find_data(contents: Contents, dataset: str | None) -> str:
     # Of several links to the data, take one that stands beside the frames' keys.
     identity = contents[names[0]].attrs.get("identity")
     links = [n for n in arrays if identity and contents[n].attrs.get("identity") == identity]
-    return next((n for n in links if sibling(contents, n, "image_key")), names[0])
+    return next((n for n in links if contents.sibling(n, "image_key")), names[0])
+
+
+def _turns(contents: Contents, name: str) -> bool:
+    """Say whether an array stands beside angles, which tells a scan from a preview or a result."""
+    beside = [n for n in contents if folder_of(n) == folder_of(name) and n != name]
+    return any(ANGLE_NAME.search(f"{leaf(n)} {contents[n].unit}") for n in beside)
+
+
+def check_links(contents: Contents, data: str, sought: Sequence[str]) -> None:
+    """Refuse a dangling link that may be the scan itself, or one of the `sought` parts."""
+    standard = data == "exchange/data" or contents.sibling(data, "image_key")
+    for name, complaint in contents.dangling.items():
+        word, beside = leaf(name), folder_of(name) == folder_of(data)
+        roles = {
+            "angles": ANGLE_NAME.search(word) and name.split("/")[0] == data.split("/")[0],
+            "flats": beside and _FLATS.fullmatch(word),
+            "darks": beside and _DARKS.fullmatch(word),
+        }
+        frames = re.fullmatch(r"data(_\d+)?|exchange", word) or _SINOGRAM.fullmatch(word)
+        keys = beside and word.startswith("image_key")
+        if keys or (frames and not standard) or any(roles[part] for part in sought):
+            raise ValueError(complaint)
 
 
 def _nearest(contents: Contents, data: str, names: list[str], keyword: str) -> str | None:
@@ -112,43 +154,28 @@ def find_angles(contents: Contents, data: str) -> str | None:
 
 def find_references(contents: Contents, data: str, keyword: str) -> str | None:
     pattern = _FLATS if keyword == "flats" else _DARKS
-    folder = data.rpartition("/")[0]
-    names = [n for n in contents if pattern.fullmatch(leaf(n)) and n.rpartition("/")[0] == folder]
+    names = [n for n in contents if pattern.fullmatch(leaf(n)) and folder_of(n) == folder_of(data)]
     return _nearest(contents, data, names, keyword)
 
 
-def find_fan(contents: Contents, data: str) -> dict[str, float]:
-    """Return the distances in a Helsinki-style struct, under `read_scan`'s keywords."""
-
-    def value(name: str) -> float | None:
-        stored = sibling(contents, data, f"parameters/{name}")
-        return None if stored is None else float(stored.whole().ravel()[0])
-
-    width = value("pixelSizePost") or (value("pixelSize") or 0) * (value("binningPost") or 1)
-    found = {
-        "source_origin": value("distanceSourceOrigin"),
-        "source_detector": value("distanceSourceDetector"),
-        "bin_width": width,
-    }
-    return {key: number for key, number in found.items() if number}
+def parse_axes(given: str | Sequence[str], shape: tuple[int, ...]) -> tuple[str, ...]:
+    names = re.findall(r"\w+", given) if isinstance(given, str) else list(given)
+    valid = sorted(names) in (sorted(AXES), ["bins", "views"])
+    if not valid or len(names) not in (len(shape), sum(side > 1 for side in shape)):
+        raise ValueError(f"axes must name each axis of {shape} as one of {AXES}, got {given!r}")
+    return tuple(names)
 
 
 def settle_axes(
     name: str, stored: Stored, views: int, given: str | Sequence[str] | None, notes: list[str]
 ) -> tuple[str | None, ...]:
-    """Name each axis of the data, from the keyword, the file or the number of angles."""
+    """Name each axis of the data, as given or from the number of angles."""
     shape = stored.shape
     long = [i for i, side in enumerate(shape) if side > 1]
     if len(long) > 3:
         raise ValueError(f"{name!r} has shape {shape}, and a scan has two or three dimensions")
-    declared = [_EXCHANGE_AXES.get(a, "") for a in re.split("[:,]", stored.attrs.get("axes", ""))]
     if given is not None:
-        names = re.findall(r"\w+", given) if isinstance(given, str) else list(given)
-        valid = sorted(names) in (sorted(AXES), ["bins", "views"])
-        if not valid or len(names) not in (len(shape), len(long)):
-            raise ValueError(f"axes must name each axis of {shape} as one of {AXES}, got {given!r}")
-    elif sorted(declared) == sorted(AXES) and len(shape) == 3:
-        names = declared
+        names = list(parse_axes(given, shape))
     else:
         matches = [i for i in long if shape[i] == views]
         if not matches:
@@ -171,15 +198,21 @@ def settle_axes(
 
 
 def reference_axes(
-    keyword: str, shape: tuple[int, ...], axes: tuple[str | None, ...], data: tuple[int, ...]
+    keyword: str,
+    shape: tuple[int, ...],
+    axes: tuple[str | None, ...],
+    data: tuple[int, ...],
+    preferred: tuple[str | None, ...] | None,
 ) -> tuple[str | None, ...]:
     """Name the axes of flats or darks: laid out as the data, frame by frame, or as one frame."""
     sides = dict(zip(axes, data, strict=True))
     frame = tuple(axis for axis in axes if axis != "views")
     bare = tuple(axis for axis in frame if sides[axis] > 1)
-    for option in (axes, ("views", *frame), frame, ("views", *bare), bare):
+    for option in (preferred or axes, axes, ("views", *frame), frame, ("views", *bare), bare):
         pairs = zip(option, shape, strict=False)
-        if len(option) == len(shape) and all(a == "views" or sides[a] == n for a, n in pairs):
+        if len(option) == len(shape) and all(
+            a == "views" or sides.get(a, 1) == n for a, n in pairs
+        ):
             return option
     if bare == ("bins",) and math.prod(shape) == max(shape, default=0) == sides["bins"]:
         return tuple("bins" if side > 1 else None for side in shape)

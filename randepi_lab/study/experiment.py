@@ -16,7 +16,8 @@ from ..ct.geometry import ParallelBeam
 from ..model.problem import Problem
 from ..model.regularizers import TV
 from ..model.result import Result
-from ..support.checks import Array, check_fits
+from ..support.checks import Array
+from ..support.memory import check_fits
 from ..support.vectors import dot, norm
 from ..tuned.solve import solve
 from .images import load_image
@@ -52,6 +53,12 @@ class Experiment:
         self.noise = np.random.default_rng(seed).normal(0, sigma, self.phi.shape[0])
         self.data = self.phi @ self.truth.ravel() + self.noise
         self.problem = self.with_radius(1.0)
+        #: Whether these are the paper's parameters, whatever the seed.
+        self.is_the_papers = (str(image).lower(), size, views) == (
+            "head",
+            128,
+            60,
+        ) and math.isclose(sigma, 10 / 255, rel_tol=1e-3)
         self._folder = output and output / "data"
         self._key = (hashlib.sha256(self.truth.tobytes()).hexdigest(), views, sigma, seed)
 

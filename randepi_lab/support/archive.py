@@ -15,7 +15,7 @@ from .checks import Array
 
 PathLike = str | os.PathLike[str]
 #: The format in which each kind of file is written. Every earlier one is still read.
-FORMAT_VERSIONS = {"result": 2, "checkpoint": 2, "slice": 1, "output": 1}
+FORMAT_VERSIONS = {"result": 2, "checkpoint": 2, "slice": 2, "output": 2}
 MAX_BYTES = 1 << 34
 
 

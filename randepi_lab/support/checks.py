@@ -6,7 +6,6 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -69,16 +68,13 @@ def integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> in
     return result
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
-
-
-def check_fits(size: float, what: str) -> None:
-    free = psutil.virtual_memory().available
-    if size > free / 2:
-        raise ValueError(
-            f"{what} needs {size / 1e9:.3g} GB, more than half of the {free / 1e9:.3g} GB of "
-            "memory that is free"
-        )

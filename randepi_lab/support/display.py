@@ -69,6 +69,15 @@ def draw_signal(ax: Any, signal: Array, title: str, *, bar: bool = True, **style
         ax.figure.colorbar(shown, ax=ax, shrink=0.8)
 
 
+def number_axes(ax: Any, across: str, down: str) -> None:
+    """Give an image the ticks that `draw_signal` leaves off."""
+    from matplotlib.ticker import MaxNLocator
+
+    for axis, label in ((ax.xaxis, across), (ax.yaxis, down)):
+        axis.set_major_locator(MaxNLocator(6, integer=True))
+        axis.set_label_text(label)
+
+
 def draw_history(axes: Any, history: Mapping[str, Array], epsilon: float) -> None:
     """Draw the objective on one axis, and the misfit's error and the gap on another."""
     epochs = history["epoch"]

@@ -39,7 +39,7 @@ class PrimalStep:
 
 def is_compiled(term: Penalty) -> bool:
     """Say whether the term's step is one kernel, which releases the GIL."""
-    return isinstance(term.psi, Gradient) and not term.psi.operator
+    return isinstance(term.psi, Gradient) and term.psi.direct
 
 
 def term_step(term: Penalty, rows: PerEntry, dtype: Any) -> TermStep:
@@ -54,13 +54,14 @@ def term_step(term: Penalty, rows: PerEntry, dtype: Any) -> TermStep:
 
         return general
 
-    by_pixel = rows if isinstance(rows, float) else rows[: psi.size]
+    by_pixel = rows if isinstance(rows, float) else rows[: psi.count]
     factors = _cast(psi.weight, dtype), _cast(psi.weight * by_pixel, dtype)
     kernel: Callable[..., None] = image_kernels.gradient_step
     axes: tuple[Any, Any] = psi.strides, psi.lengths
     if len(psi.axes) == 1:
         kernel, axes = image_kernels.difference_step, (int(psi.strides[0]), int(psi.lengths[0]))
-    return lambda *state: kernel(*state, *axes, *factors)
+    n = psi.count
+    return lambda z, u, step, z_hat: kernel(z, u[:n], step, z_hat[:n], *axes, *factors)
 
 
 def _cast(values: PerEntry, dtype: Any) -> Any:

@@ -6,6 +6,8 @@ import pytest
 import randepi_lab as rl
 from randepi_lab.study.scans import filtered_back_projection
 
+from ..conftest import relative
+
 WALNUT = {"source_origin": 110, "source_detector": 300, "bin_width": 114.8 / 328}
 SCANS = {
     "tooth.h5": ({}, 296),
@@ -15,6 +17,7 @@ SCANS = {
 }
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", SCANS)
 def test_reconstructs_with_nothing_to_tune(scans, name):
     keywords, center = SCANS[name]
@@ -22,6 +25,19 @@ def test_reconstructs_with_nothing_to_tune(scans, name):
     assert done.status == "converged"
     assert done.center == pytest.approx(center, abs=1)
     assert done.sigma < 0.03 * np.nanmax(done.sinogram)
+    assert np.isfinite(done.sinogram).any(axis=1).all()
+
+
+@pytest.mark.parametrize("name", list(SCANS)[:2])
+def test_defects_put_into_a_measured_scan_leave_its_image(scans, name):
+    scan, rng = rl.read_scan(scans / name, **SCANS[name][0]), np.random.default_rng(0)
+    damaged = scan.sinogram() - 2 + rng.normal(0, 0.03, (scan.shape[0], 1))
+    damaged[20], damaged[70:74, :200], damaged[110] = 4, 3, -2
+    damaged[rng.random(damaged.shape) < 0.002] -= 1
+    good, done = (
+        rl.reconstruct(s, binning=8) for s in (scan, rl.read_scan(damaged, angles=scan.angles))
+    )
+    assert relative(done.image, good.image) < 0.04 and abs(done.center - good.center) < 0.2
 
 
 def test_a_sixth_of_the_tooth_predicts_the_rest(scans):

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 import randepi_lab as rl
-from randepi_lab.ct import radius, stacks
+from randepi_lab.ct import jobs, radius, stacks
 from randepi_lab.ct.center import find_center
 from randepi_lab.study.scans import filtered_back_projection, simulate_scan
 
@@ -93,10 +93,11 @@ def test_overrides_are_kept_unless_no_image_fits(scan):
 def test_the_lowest_sigma_is_feasible(tmp_path, monkeypatch):
     angles, posed = np.arange(0, 180, 3.0), []
     sinogram = project(angles, 31.5) + 0.5 * (np.arange(60)[:, None] % 2)  # No image explains this.
-    solve = radius.solve
-    monkeypatch.setattr(radius, "solve", lambda p, **k: posed.append(p) or solve(p, **k))
-    assert rl.reconstruct(as_scan(tmp_path, sinogram, angles)).status == "converged"
-    assert solve(min(posed, key=lambda p: p.epsilon), tol=1e-2).status == "converged"
+    run = radius.run
+    monkeypatch.setattr(radius, "run", lambda p, *others: posed.append(p) or run(p, *others))
+    done = rl.reconstruct(as_scan(tmp_path, sinogram, angles), corrections=False)
+    assert done.status == "converged"
+    assert rl.solve(min(posed, key=lambda p: p.epsilon), tol=1e-2).status == "converged"
 
 
 def test_says_when_the_object_overflows(tmp_path):
@@ -116,7 +117,7 @@ def test_an_empty_row_gives_an_empty_image(tmp_path):
     [
         *({"row": r} for r in (6, [0, 0], [], [0.5])),
         *({"binning": 0}, {"views": [99]}, {"center": -1}, {"sigma": 0}),
-        *({"output": "image.jpg"}, {"executor": 2}),
+        *({"output": "image.jpg"}, {"executor": 2}, {"rings": "no"}),
     ],
 )
 def test_bad_options_are_named(scan, options):
@@ -143,18 +144,18 @@ def test_output_is_float32_with_its_settings(scan, serial, name, row, tmp_path):
     assert stored.dtype == np.float32 and (stored == serial.image[row]).all()
     assert (done.image.astype(np.float32) == serial.image[row]).all()
     document = json.loads((tmp_path / f"{name}.json").read_text())
-    assert document["format_version"] == 1 and document["slices"][0]["sigma"] == serial.sigma[2]
+    assert document["format_version"] == 2 and document["slices"][0]["sigma"] == serial.sigma[2]
     assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_broken_job_resumes_and_guards_its_files(scan, serial, tmp_path, monkeypatch):
     work, ran, options = stacks._work, [], {"row": range(4), "output": tmp_path / "out.tif"}
 
-    def fragile(scan, row, settings):
+    def fragile(readings, row, *others):
         ran.append(row)
         if len(ran) == 3:
             raise KeyboardInterrupt
-        return work(scan, row, settings)
+        return work(readings, row, *others)
 
     monkeypatch.setattr(stacks, "_work", fragile)
     with pytest.raises(KeyboardInterrupt):
@@ -184,7 +185,7 @@ def test_dask_gives_the_serial_result_though_a_worker_is_killed(
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with Client(host="127.0.0.1", **options) as client:
         assert (rl.reconstruct(scan, row=range(6), executor=client).image == serial.image).all()
-        victims, save, pending = [*client.run(os.getpid).values()][:1], stacks.archive.save, []
+        victims, save, pending = [*client.run(os.getpid).values()][:1], jobs.archive.save, []
 
         def save_and_kill(*arguments):
             save(*arguments)
@@ -192,6 +193,6 @@ def test_dask_gives_the_serial_result_though_a_worker_is_killed(
                 pending.extend(task for tasks in client.processing().values() for task in tasks)
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        monkeypatch.setattr(stacks.archive, "save", save_and_kill)
+        monkeypatch.setattr(jobs.archive, "save", save_and_kill)
         stack = rl.reconstruct(scan, row=range(6), executor=client, output=tmp_path / "out.h5")
     assert pending and (stack.image == serial.image).all()

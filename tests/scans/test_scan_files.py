@@ -7,35 +7,15 @@ from PIL import Image
 
 import randepi_lab as rl
 
-ANGLES = np.arange(12) * 14.5
-BINS = np.arange(20)
-SINOGRAM = np.exp(-(((BINS - 9.5 - 3 * np.cos(np.radians(ANGLES))[:, None]) / 2.5) ** 2)).round(4)
-STACK = SINOGRAM[:, None] * np.array([1, 2, 0.5])[:, None]
-FLAT = np.random.default_rng(0).uniform(900, 1100, (3, 20))
-COUNTS = 50 + FLAT * np.exp(-STACK)
-FLATS, DARKS = np.array([49 + FLAT, 51 + FLAT]), np.full((2, 3, 20), 50.0)
-
-
-def hdf5(path, arrays, matlab=False):
-    with h5py.File(path, "w", userblock_size=512 if matlab else 0) as file:
-        for name, array in arrays.items():
-            file[name] = np.atleast_2d(array).T if matlab else array
-    if matlab:
-        with path.open("r+b") as file:
-            file.write(b"MATLAB 7.3 MAT-file")
-
-
-def exchange(path, data=COUNTS):
-    arrays = {"data": data, "data_white": FLATS, "data_dark": DARKS, "theta": ANGLES}
-    hdf5(path, {f"exchange/{name}": array for name, array in arrays.items()})
+from .samples import ANGLES, BINS, COUNTS, DARKS, FLATS, SINOGRAM, STACK, exchange, hdf5
 
 
 def nxtomo(path):
     with h5py.File(path, "w") as file:
         detector = file.create_group("entry/instrument/detector")
-        detector["data"] = np.concatenate([DARKS, FLATS[:1], COUNTS, 0 * COUNTS[:1], FLATS[1:]])
-        detector["image_key"] = [2, 2, 1] + [0] * 12 + [3, 1]
-        file["entry/sample/rotation_angle"] = np.radians(np.r_[0, 0, 0, ANGLES, 0, 0])
+        detector["data"] = np.concatenate([DARKS, FLATS, COUNTS, 0 * COUNTS[:1]])
+        detector["image_key"] = [2, 2, 1, 1] + [0] * 12 + [3]
+        file["entry/sample/rotation_angle"] = np.radians(np.r_[0, 0, 0, 0, ANGLES, 0])
         file["entry/sample/rotation_angle"].attrs["units"] = "rad"
         file["entry/data/data"] = h5py.SoftLink("/entry/instrument/detector/data")
         file["entry/data/rotation_angle"] = h5py.SoftLink("/entry/sample/rotation_angle")
@@ -89,12 +69,13 @@ def test_a_truncated_file_gets_one_message(name, part, tmp_path):
 
 
 def test_wrong_types_of_file_are_named(tmp_path):
-    Image.new("RGB", (20, 12)).save(tmp_path / "colour.png")
+    Image.new("RGB", (20, 12), "teal").save(tmp_path / "colour.png")
     Image.new("L", (20, 12)).save(tmp_path / "photo.jpg")
     (tmp_path / "letter.txt").write_text("Dear colleague,\nno data here.")
     np.save(tmp_path / "objects.npy", np.array([{}]))
-    causes = {"colour.png": "mode RGB", "photo.jpg": "not HDF5", "letter.txt": "no numbers"}
-    causes |= {"objects.npy": "objects", "missing": "no such file", ".": "folder"}
+    (tmp_path / "empty").mkdir()
+    causes = {"colour.png": "colour picture", "photo.jpg": "not HDF5", "letter.txt": "no numbers"}
+    causes |= {"objects.npy": "objects", "missing": "no such file", "empty": "folder"}
     for name, cause in causes.items():
         with pytest.raises(ValueError, match=cause):
             rl.read_scan(tmp_path / name, angles=ANGLES)

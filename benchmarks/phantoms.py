@@ -1,0 +1,81 @@
+"""Objects made of ellipses, whose line integrals are known exactly in parallel and fan beams.
+
+An ellipse is (x, y, half-axis, half-axis, tilt in degrees, attenuation). Lengths are in half
+detector widths, and attenuation is per such length.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Ellipses = Sequence[tuple[float, ...]]
+PHANTOMS: dict[str, Ellipses] = {
+    "pebble": [
+        (0.08, -0.05, 0.62, 0.5, 25, 1.0),
+        (0.3, 0.1, 0.14, 0.08, 70, 1.5),
+        (-0.2, -0.2, 0.1, 0.16, 0, -1.0),
+        (-0.05, 0.22, 0.06, 0.06, 0, 2.0),
+    ],
+    "grains": [
+        (0.5, 0.3, 0.1, 0.1, 0, 4),
+        (-0.4, 0.1, 0.15, 0.07, 40, 3),
+        (0, -0.6, 0.06, 0.06, 0, 6),
+    ],
+    "tube": [(0, 0, 0.8, 0.8, 0, 1.5), (0, 0, 0.73, 0.73, 0, -1.5), (0.2, 0.1, 0.15, 0.15, 0, 1)],
+    "plate": [(0.05, 0.1, 0.7, 0.015, 30, 3.0), (0, 0, 0.3, 0.3, 0, 0.2)],
+    "crack": [(0, 0.05, 0.7, 0.7, 0, 1.0), (0.05, 0, 0.55, 0.012, 120, -1.0)],
+    "wires": [
+        (0, 0, 0.7, 0.6, 0, 0.5),
+        (0.55, 0, 0.015, 0.015, 0, 30),
+        (0, -0.3, 0.01, 0.01, 0, 20),
+    ],
+    "trunk": [(0, 0, 1.6, 1.4, 20, 0.6), (0.3, 0.2, 0.2, 0.2, 0, 1), (-0.4, 0, 0.1, 0.2, 0, -0.5)],
+    "slab": [(0, 0, 2.5, 0.15, 0, 1.0), (0.2, 0, 0.08, 0.08, 0, 2)],
+}
+#: A bin averages this many rays, and a pixel this many squared points.
+SAMPLES = 6
+
+
+@dataclass(frozen=True)
+class Scanner:
+    bins: int
+    angles: Any
+    #: The axis's distance from the middle, and a fan's from source to detector, in bins.
+    shift: float = 0.0
+    source: float | None = None
+
+    @property
+    def center(self) -> float:
+        return (self.bins - 1) / 2 + self.shift
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """What `read_scan` needs, for lengths in bins."""
+        fan = {"source_origin": self.source, "source_detector": self.source, "bin_width": 1}
+        return {"angles": self.angles} | (fan if self.source else {})
+
+    def lines(self, ellipses: Ellipses, samples: int = SAMPLES) -> Any:
+        t = (np.arange(samples * self.bins) + 0.5) / samples - 0.5 - self.center
+        fan = np.arctan(t / self.source) if self.source else 0.0
+        theta, t = np.radians(self.angles)[:, None] - fan, t * np.cos(fan) / (self.bins / 2)
+        total = 0.0
+        for x, y, a, b, tilt, value in ellipses:
+            turned = theta - np.radians(tilt)
+            reach = (a * np.cos(turned)) ** 2 + (b * np.sin(turned)) ** 2
+            inside = reach - (t - x * np.cos(theta) - y * np.sin(theta)) ** 2
+            total = total + 2 * value * a * b * np.sqrt(inside.clip(0)) / reach
+        return np.reshape(total, (-1, self.bins, samples)).mean(axis=2)
+
+    def image(self, ellipses: Ellipses, side: int | None = None) -> Any:
+        """Return the attenuation per bin, with the axis on pixel (side - 1) // 2."""
+        side = side or self.bins
+        places = ((np.arange(SAMPLES * side) + 0.5) / SAMPLES - 0.5 - (side - 1) // 2) / (
+            self.bins / 2
+        )
+        total = 0.0
+        for x, y, a, b, tilt, value in ellipses:
+            z = (places - x + 1j * (-places[:, None] - y)) * np.exp(-1j * np.radians(tilt))
+            total = total + value * (np.hypot(z.real / a, z.imag / b) < 1)
+        return np.reshape(total, (side, SAMPLES, side, SAMPLES)).mean(axis=(1, 3)) / (self.bins / 2)
