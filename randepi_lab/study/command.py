@@ -1,128 +1,61 @@
-"""The command `randepi-lab figures`."""
+"""The command `randepi-lab`: its subcommands, and one clear line for whatever goes wrong."""
 
 import argparse
-import json
-import os
-import shutil
+import re
 import sys
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 from .. import __version__
-from ..support import archive, checks
-from .experiment import Experiment
-from .parameters import read_parameters
+from . import figures_command, reconstruct_command
 
-_OPTIONS = {
-    "image": ("head", "head, shepp-logan, or a DICOM, TIFF, PNG or .npy file"),
-    "size": ("128", "the image's side in pixels"),
-    "views": ("60", "projection angles over 180 degrees"),
-    "sigma": ("10/255", "the noise's standard deviation"),
-    "blocks": ("10,50", "the values of L"),
-    "epochs": ("200", "the length of each run"),
-    "seed": ("0", "for the noise and the sampling"),
-    "output": (".", "the folder for figures/, data/ and notebooks/"),
-}
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"{self.prog}: {message} (see --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="randepi-lab")
+    parser = _Parser(prog="randepi-lab")
     parser.add_argument("--version", action="version", version=__version__)
-    about = "reproduce the paper's four figures by running the notebooks"
-    command = parser.add_subparsers(required=True).add_parser(
-        "figures", help=about, description=about, allow_abbrev=False
-    )
-    for name, (default, text) in _OPTIONS.items():
-        command.add_argument(f"--{name}", default=default, help=f"{text} (default: {default})")
-    arguments = vars(parser.parse_args(argv))
-
-    from papermill.exceptions import PapermillExecutionError
+    commands = parser.add_subparsers(required=True)
+    for name, module in {"figures": figures_command, "reconstruct": reconstruct_command}.items():
+        about = {"help": module.ABOUT, "description": module.ABOUT}
+        command = commands.add_parser(name, allow_abbrev=False, **about)
+        command.set_defaults(run=module.run)
+        module.add_arguments(command)
+    arguments = vars(parser.parse_args(_with_negatives(sys.argv[1:] if argv is None else argv)))
 
     try:
-        _figures(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments.pop("run")(arguments)
     except (ValueError, OSError) as error:
-        print(f"randepi-lab: {error}", file=sys.stderr)
-        return 2
-    except PapermillExecutionError as error:
-        print(f"randepi-lab: the notebook failed: {error.ename}: {error.evalue}", file=sys.stderr)
-        return 1
+        return _complain(error, BAD_INPUT)
+    except (RuntimeError, MemoryError) as error:
+        return _complain(str(error) or "the memory ran out", FAILED)
     except KeyboardInterrupt:
-        print("randepi-lab: interrupted; the finished runs will be reused", file=sys.stderr)
-        return 130
+        return _complain("interrupted; the same command reuses what was finished", INTERRUPTED)
     return 0
 
 
-def _figures(arguments: dict[str, str]) -> None:
-    import papermill
-
-    p = read_parameters(**arguments)
-    rows = Experiment(p.image, p.size, p.views, p.sigma, p.seed).problem.shape[0]
-    checks.integer("blocks", max(p.blocks), 1, rows)
-    notebooks, executed = _place_notebooks(p.output / "notebooks"), p.output / "data" / "executed"
-
-    shared = {k: v for k, v in vars(p).items() if k not in ("blocks", "epochs")}
-    shared["output"] = str(p.output)
-    timed = shared | {"epochs": p.epochs}
-    jobs: list[tuple[str, str, dict[str, Any]]] = [
-        ("01_problem", "", shared),
-        ("02_solver", "_pdhg", timed | {"method": "pdhg"}),
-        *(
-            ("02_solver", f"_L{n}", timed | {"method": "randomized", "n_blocks": n})
-            for n in p.blocks
-        ),
-        ("03_figures", "", timed | {"blocks": p.blocks}),
-    ]
-    executed.mkdir(parents=True, exist_ok=True)
-    with _own_kernel() as kernel:
-        for name, tag, parameters in jobs:
-            print(f"Running {name}{tag}", flush=True)
-            done = papermill.execute_notebook(
-                notebooks / f"{name}.ipynb",
-                executed / f"{name}{tag}.ipynb",
-                parameters,
-                kernel_name=kernel,
-                progress_bar=sys.stderr.isatty(),
-            )
-            # papermill returns quietly when it is interrupted.
-            if any(cell.metadata.papermill.status != "completed" for cell in done.cells):
-                raise KeyboardInterrupt
-            for cell in done.cells:
-                if "report" in cell.metadata.tags:
-                    print("".join(out.get("text", "") for out in cell.outputs), end="")
-    print((p.output / "figures" / "results.csv").read_text(encoding="utf-8"), end="")
-    print(f"The figures are in {p.output / 'figures'}, and the notebooks in {notebooks}.")
+def _with_negatives(words: Sequence[str]) -> list[str]:
+    """Join a value such as -60:60:121 to its option, since argparse takes it for another."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return joined
 
 
-def _place_notebooks(folder: Path) -> Path:
-    """Copy the notebooks that `folder` lacks, and leave edited ones alone."""
-    package = Path(__file__).parents[1]
-    source = package / "notebooks"
-    for notebook in (source if source.is_dir() else package.parent / "notebooks").glob("*.ipynb"):
-        if not (folder / notebook.name).exists():
-            with archive.atomic(folder / notebook.name) as scratch:
-                shutil.copyfile(notebook, scratch)
-    return folder
+def _complain(text: object, status: int) -> int:
+    print("randepi-lab:", *str(text).split(), file=sys.stderr)
+    return status
 
 
-@contextmanager
-def _own_kernel() -> Iterator[str]:
-    """Offer this interpreter as the first "python3" kernel, without registering anything."""
-    before = os.environ.get("JUPYTER_PATH", "")
-    with tempfile.TemporaryDirectory() as root:
-        folder = Path(root, "kernels", "python3")
-        folder.mkdir(parents=True)
-        argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-        spec = {
-            "argv": [*argv, "--log-level=CRITICAL"],
-            "display_name": "Python 3",
-            "language": "python",
-        }
-        (folder / "kernel.json").write_text(json.dumps(spec), encoding="utf-8")
-        os.environ["JUPYTER_PATH"] = os.pathsep.join(filter(None, (root, before)))
-        try:
-            yield "python3"
-        finally:
-            os.environ["JUPYTER_PATH"] = before
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _complain(f"warning: {message}", 0)

@@ -18,15 +18,22 @@ from ..support.archive import check_writable
 from .images import MAX_SIZE
 
 Parser = Callable[[str, Any], Any]
+#: What `papermill --inject-paths` adds.
+_PAPERMILLS_OWN = {"PAPERMILL_INPUT_PATH", "PAPERMILL_OUTPUT_PATH"}
 
 
 def read_parameters(**values: Any) -> SimpleNamespace:
     """Convert and check a notebook's parameters, and refuse any others that papermill set."""
-    for name in sorted(_injected() - values.keys()):
+    for name in sorted(_injected() - values.keys() - _PAPERMILLS_OWN):
         close = difflib.get_close_matches(name, values, 1)
         hint = f"did you mean {close[0]!r}?" if close else f"there are {', '.join(values)}"
         raise ValueError(f"this notebook has no parameter {name!r}: {hint}")
     return SimpleNamespace(**{name: _PARSERS[name](name, v) for name, v in values.items()})
+
+
+def parse_as(kind: str, name: str, value: Any) -> Any:
+    """Convert a value as the notebook parameter `kind` is, and blame `name` for any fault."""
+    return _PARSERS[kind](name, value)
 
 
 def _injected() -> set[str]:
@@ -72,6 +79,23 @@ def _wholes(name: str, value: Any) -> list[int]:
 
 def _text(name: str, value: Any) -> str:
     return str(value)
+
+
+def _flag(name: str, value: Any) -> bool:
+    words = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+    return checks.flag(name, words.get(str(value).lower(), value))
+
+
+def _selection(name: str, value: Any) -> int | slice | list[int]:
+    """Accept a number, a list, "all", or a slice such as "::6"."""
+    if (text := str(value).strip()).lower() == "all":
+        return slice(None)
+    if ":" not in text:
+        numbers = [_whole(name, item, 0) for item in _items(value)]
+        return numbers[0] if len(numbers) == 1 and "," not in text else numbers
+    if text.count(":") > 2:
+        raise ValueError(f"{name} must be a number, a list or first:stop:step, got {value!r}")
+    return slice(*(_whole(name, end, -(10**7)) if end.strip() else None for end in text.split(":")))
 
 
 def _optional(parse: Parser) -> Parser:
@@ -120,6 +144,10 @@ _PARSERS: dict[str, Parser] = {
         ("scan", "angle_unit", "dataset", "axes", "kind", "flats", "darks", "decimal"),
         _optional(_text),
     ),
+    "length_unit": _optional(_text),
+    "selection": _selection,
+    "tol": partial(_real, above=0),
+    **dict.fromkeys(("rings", "corrections"), _flag),
     **dict.fromkeys(
         ("rms", "source_origin", "source_detector", "bin_width"), _optional(partial(_real, above=0))
     ),

@@ -13,6 +13,7 @@ from . import plots
 from .experiment import Experiment, psnr
 
 OPTIMAL = "Optimal"
+PAPER_EPOCHS = 200
 PAPER_PSNR = {
     plots.DETERMINISTIC: 34.22,
     plots.randomized_label(10): 37.51,
@@ -40,6 +41,7 @@ class Reproduction:
             )
             for n in blocks
         }
+        self.paper = PAPER_PSNR if experiment.is_the_papers and epochs == PAPER_EPOCHS else {}
         self.results = self.runs | {OPTIMAL: experiment.optimum}
         self.psnr = {label: psnr(r.u, experiment.truth) for label, r in self.results.items()}
 
@@ -69,7 +71,7 @@ class Reproduction:
         return self._saved(figure, "reconstructions")
 
     def table(self) -> plots.Table:
-        """Write results.csv, and return our PSNRs beside the paper's."""
+        """Write results.csv, and return our PSNRs, beside the paper's for its own parameters."""
         with (
             archive.atomic(self.folder / "results.csv") as scratch,
             scratch.open("w", newline="", encoding="utf-8") as file,
@@ -81,11 +83,12 @@ class Reproduction:
                 run = label in self.runs
                 distance = result.history["distance"][-1] if run else 0
                 numbers = (result.objective, result.misfit, result.epsilon, distance)
-                scores = (f"{self.psnr[label]:.2f}", PAPER_PSNR.get(label, ""))
+                scores = (f"{self.psnr[label]:.2f}", self.paper.get(label, ""))
                 epochs = result.epochs if run else ""
                 writer.writerow([label, epochs, *scores, *(f"{x:.6g}" for x in numbers)])
-        rows = [(k, f"{ours:.2f}", PAPER_PSNR.get(k, "")) for k, ours in self.psnr.items()]
-        return plots.Table(("Method", "Here, dB", "Paper, dB"), rows)
+        rows = [(k, f"{ours:.2f}", self.paper.get(k, "")) for k, ours in self.psnr.items()]
+        header = ("Method", "Here, dB", "Paper, dB")[: 3 if self.paper else 2]
+        return plots.Table(header, [row[: len(header)] for row in rows])
 
     def _saved(self, figure: Figure, name: str) -> Figure:
         plots.save(figure, self.folder, name)

@@ -13,7 +13,7 @@ from PIL import Image
 
 import randepi_lab as rl
 from randepi_lab import paper
-from randepi_lab.study import command, experiment
+from randepi_lab.study import command, experiment, figures_command
 from randepi_lab.study.explorer import EpigraphExplorer, Explorer
 from randepi_lab.study.images import load_image
 from randepi_lab.study.listing import Listing
@@ -87,11 +87,14 @@ def test_bad_parameters_are_named(given):
         read_parameters(**given)
 
 
-def test_a_misspelt_parameter_is_an_error(tmp_path):
+def test_a_misspelt_parameter_is_an_error_and_an_injected_path_is_not(tmp_path):
     notebook = ROOT / "notebooks" / "02_solver.ipynb"
-    with command._own_kernel(), pytest.raises(papermill.PapermillExecutionError) as error:
+    with figures_command._own_kernel(), pytest.raises(papermill.PapermillExecutionError) as error:
         papermill.execute_notebook(
-            notebook, tmp_path / "out.ipynb", {"epoch": 3}, progress_bar=False
+            notebook,
+            tmp_path / "out.ipynb",
+            {"epoch": 3, "PAPERMILL_INPUT_PATH": "x"},
+            progress_bar=False,
         )
     assert "did you mean 'epochs'" in error.value.evalue
 
@@ -112,6 +115,7 @@ def test_a_stored_run_is_reused_only_for_the_same_parameters_and_code(tmp_path, 
 
 
 def test_the_command_ignores_other_kernels_and_keeps_edited_notebooks(tmp_path, monkeypatch):
+    tmp_path /= "run{a}"
     other = tmp_path / "jupyter" / "kernels" / "python3"
     other.mkdir(parents=True)
     (other / "kernel.json").write_text(json.dumps({"argv": ["false"], "language": "python"}))
@@ -123,8 +127,9 @@ def test_the_command_ignores_other_kernels_and_keeps_edited_notebooks(tmp_path, 
     check_figures(tmp_path)
     assert (tmp_path / "notebooks" / "00_start.ipynb").read_text() == "mine"
     with (tmp_path / "figures" / "results.csv").open() as file:
-        methods = [row["method"] for row in csv.DictReader(file)]
-    assert methods == ["Deterministic", "Randomized, L = 3", "Optimal"]
+        rows = list(csv.DictReader(file))
+    assert not any(row["paper_psnr_db"] for row in rows)
+    assert [row["method"] for row in rows] == ["Deterministic", "Randomized, L = 3", "Optimal"]
 
 
 @pytest.mark.parametrize("option", [("--blocks", "99999"), ("--image", "nothing"), ("--size", "x")])
