@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+import randepi_lab as rl
+
 Ellipses = Sequence[tuple[float, ...]]
 PHANTOMS: dict[str, Ellipses] = {
     "pebble": [
@@ -30,6 +32,19 @@ PHANTOMS: dict[str, Ellipses] = {
         (0, 0, 0.7, 0.6, 0, 0.5),
         (0.55, 0, 0.015, 0.015, 0, 30),
         (0, -0.3, 0.01, 0.01, 0, 20),
+    ],
+    # Shepp and Logan's head, with the contrasts that Toft gave it.
+    "head": [
+        (0, 0, 0.69, 0.92, 0, 4.0),
+        (0, -0.0184, 0.6624, 0.874, 0, -3.2),
+        (0.22, 0, 0.11, 0.31, -18, -0.8),
+        (-0.22, 0, 0.16, 0.41, 18, -0.8),
+        (0, 0.35, 0.21, 0.25, 0, 0.4),
+        (0, 0.1, 0.046, 0.046, 0, 0.4),
+        (0, -0.1, 0.046, 0.046, 0, 0.4),
+        (-0.08, -0.605, 0.046, 0.023, 0, 0.4),
+        (0, -0.605, 0.023, 0.023, 0, 0.4),
+        (0.06, -0.605, 0.023, 0.046, 0, 0.4),
     ],
     "trunk": [(0, 0, 1.6, 1.4, 20, 0.6), (0.3, 0.2, 0.2, 0.2, 0, 1), (-0.4, 0, 0.1, 0.2, 0, -0.5)],
     "slab": [(0, 0, 2.5, 0.15, 0, 1.0), (0.2, 0, 0.08, 0.08, 0, 2)],
@@ -79,3 +94,28 @@ class Scanner:
             z = (places - x + 1j * (-places[:, None] - y)) * np.exp(-1j * np.radians(tilt))
             total = total + value * (np.hypot(z.real / a, z.imag / b) < 1)
         return np.reshape(total, (side, SAMPLES, side, SAMPLES)).mean(axis=(1, 3)) / (self.bins / 2)
+
+
+def with_noise(lines: Any, photons: float | None) -> Any:
+    """Return line integrals as they are measured with so many photons in an open ray."""
+    if photons is None:
+        return lines
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-lines))
+    return -np.log(np.maximum(counts, 0.5) / photons)
+
+
+def best_error(scanner: Scanner, lines: Any, truth: Any, sigma: float) -> float:
+    """Return the least relative error that `solve` gives, walking both ways from a radius."""
+    phi = rl.ParallelBeam(scanner.bins, scanner.angles, bins=scanner.bins, center=scanner.center)
+    tv, errors = rl.TV(truth.shape, True), []
+    for direction in (1, -1):
+        result, walk = None, [np.inf]
+        for k in range(20):  # Near the floor a small step does much, so the steps grow.
+            level = sigma * 1.01 ** (direction * k * (k + 1) / 2)
+            problem = rl.Problem(phi, lines, None, tv, (0, None), sigma=level)
+            result = rl.solve(problem, 1e-2, start=result, max_epochs=300, progress=False)
+            walk.append(np.linalg.norm(result.image - truth) / np.linalg.norm(truth))
+            if walk[-1] > 1.05 * min(walk) or result.status == "infeasible":
+                break
+        errors += walk
+    return float(min(errors))

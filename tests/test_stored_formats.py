@@ -70,8 +70,7 @@ def test_a_finished_stack_opens_and_is_left_alone(stored, scan, name):
 
 def test_a_half_finished_stack_continues(stored, scan):
     parts = [dict(np.load(part)) for part in sorted((stored / "half.tif.parts").iterdir())]
-    finished = rl.reconstruct(scan, row=range(4), output=stored / "finished.tif")
     stack = rl.reconstruct(scan, row=range(4), output=stored / "half.tif")
     assert (stack.image[:2] == [part["image"] for part in parts]).all()
-    assert relative(stack.image[2:], finished.image[2:]) < 0.05
+    assert (stack.image[2:] == rl.reconstruct(scan, row=[2, 3]).image).all()
     assert not (stored / "half.tif.parts").exists()

@@ -1,20 +1,29 @@
-"""The constrained problem that a sinogram poses on a grid, and runs of `solve` on it."""
+"""The constrained problem that a sinogram poses on a grid, and runs of the solver on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ..model.monitor import Callback, Monitor
+from ..model.monitor import Monitor
 from ..model.operators import Leading, Operator
 from ..model.problem import Problem, standard_form
 from ..model.regularizers import L1, TV
-from ..model.result import Result, dual_point
+from ..model.result import DualPoint, Result
 from ..model.wrapping import as_operator
 from ..support.checks import Array
+from ..support.progress import Stages
 from ..tuned.driver import Driver
+from ..tuned.penalized import Penalized
+from ..tuned.setup import Setup
+from ..tuned.start import SINGLE_RANGE
 from .grid import Grid
 from .rings import WithOffsets
+from .sinograms import rms
+
+Point = tuple[Array, DualPoint]
+#: A residual below this part of the data is near enough the quick projectors' error to correct it.
+CLOSE_PARALLEL, CLOSE_FAN = 0.01, 0.04
 
 
 @dataclass(frozen=True)
@@ -36,9 +45,9 @@ class Model:
     def project(self, u: Array) -> Array:
         return self.operator.forward(u).reshape(-1, self.grid.bins)
 
-    def pose(self, sinogram: Array, sigma: float, used: Array) -> Problem:
-        """Ask for the image of least TV whose rms residual on the `used` readings is sigma."""
-        shape = (self.grid.size,) * 2
+    def pose(self, sinogram: Array, sigma: float) -> Problem:
+        """Ask for the image of least TV whose rms residual on the usable readings is sigma."""
+        shape, used = (self.grid.size,) * 2, np.isfinite(sinogram)
         pose = partial(
             Problem, self.operator, sinogram, sigma=sigma, weights=None if used.all() else used
         )
@@ -52,18 +61,43 @@ class Model:
         return pose(None, terms, bounds)
 
 
-def run(
-    problem: Problem,
-    tol: float,
-    seed: int,
-    max_epochs: int | None,
-    start: Result | None,
-    progress: bool | None,
-    callback: Callback | None = None,
-) -> Result:
-    """Do what `solve` does, and leave any warning to the caller."""
-    form = standard_form(problem)
-    driver = Driver(form, tol, Monitor(form, callback, progress))
-    if start:
-        driver.warm_start(start.u, dual_point(start))
-    return driver.run(seed, max_epochs)
+class Fit:
+    """Trials of the penalised form, and then the solve itself, on one set-up."""
+
+    def __init__(self, model: Model, sinogram: Array, seed: int, stages: Stages) -> None:
+        self.model, self.sinogram, self.seed, self.stages = model, sinogram, seed, stages
+        self.usable = np.isfinite(sinogram)
+        self._form = standard_form(model.pose(sinogram, 1.0))
+        self._setup = setup = Setup(self._form.folded())
+        single = setup.single and 1 / SINGLE_RANGE < rms(sinogram) < SINGLE_RANGE
+        self._trials, self._is_close = Penalized(setup, single, seed), False
+
+    def start(self, point: Point) -> None:
+        self._trials.start(*point)
+
+    def point(self) -> Point:
+        return self._trials.point()
+
+    def trial(self, multiplier: float, used: Array, epochs: int, rough: bool = False) -> Array:
+        """Fit the `used` readings with this multiplier. Return all residuals, NaN if masked."""
+        if self._is_close and not rough:
+            self._trials.correct()
+        self._trials.run(multiplier, used.ravel(), epochs, self.stages.update)
+        residual = np.where(self.usable, self._trials.residual().reshape(used.shape), np.nan)
+        close = CLOSE_FAN if self.model.grid.source else CLOSE_PARALLEL
+        self._is_close = rms(residual[used]) < close * rms(self.sinogram)
+        return residual
+
+    def reached(self) -> float:
+        """Return the exact rms residual of the trials' image, which is thus a feasible sigma."""
+        return rms(self.model.project(self.point()[0]) - self.sinogram)
+
+    def solve(self, sigma: float, tol: float, max_epochs: int) -> Result:
+        """Do what `solve` does, from where the trials ended. Any warning is the caller's."""
+        form = replace(self._form, epsilon=int(self.usable.sum()) * sigma**2)
+        u, dual = self.point()
+        del self._trials  # Its arrays would add to the peak of memory.
+        driver = Driver(form, tol, Monitor(form, None, self.stages), setup=self._setup)
+        driver.warm_start(u, dual)
+        del u, dual
+        return driver.run(self.seed, max_epochs)

@@ -41,6 +41,12 @@ class Grid:
             self.size, turned, source_distance=self.source, bins=self.bins, center=self.center
         )
 
+    def coarser(self, factor: int) -> "Grid":
+        """Return the grid for a sinogram that is binned by `factor`."""
+        center, source = (self.center - (factor - 1) / 2) / factor, self.source
+        size, bins, side = (length // factor for length in (self.size, self.bins, self.side))
+        return Grid(size, bins, center, source and source / factor, self.sense, side)
+
 
 def about_the_axis(image: Array, side: int) -> Array:
     """Crop an image or pad it with zeros, keeping the axis on pixel (side - 1) // 2."""

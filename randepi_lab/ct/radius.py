@@ -1,97 +1,175 @@
 """Choosing the noise level of a measured scan.
 
-On real data the model's error outweighs the noise, so the textbook radius is often below what
-any image can reach. Every radius tried here is above the misfit of an image in hand.
+On real data the model's error outweighs the noise, so the textbook radius is often below what any
+image can reach. The search therefore climbs a ladder of multipliers in the penalised form, and
+sigma is the residual of the image that it ends on.
+
+Held-out views show when the image begins to follow the noise. They do not show the projector's own
+blur, which all views share, and which a close fit undoes by ringing at every edge. So the closest
+fit is blurred as the projector would, and the rung whose image is nearest to that is chosen.
 """
 
-import numpy as np
+import math
+from dataclasses import dataclass
 
-from ..model.blocks import operator_norm, partition_rows
-from ..model.form import StandardForm
-from ..model.monitor import INTERRUPTED
-from ..model.problem import standard_form
-from ..model.result import Result
+import numpy as np
+from scipy.ndimage import convolve1d
+
 from ..support.checks import Array
-from .fitting import Model, run
-from .sinograms import rms
+from .coarse import coarsened, refined
+from .fitting import Fit
+from .sinograms import contrast, filled, noise_level, rms
 
 HELD_OUT_EVERY = 6
-#: The lowest sigma, over the rms residual of the closest fit found. Nearer the floor, the image
-#: is forced to reproduce the model's error.
+#: Larger images are binned to at most this side for the search.
+SEARCH_SIZE = 256
+#: The ladder's multipliers double, from this `pull` on a residual of the noise and this part of the
+#: contrast. That leaves only the object's outline.
+FIRST_PULL, FIRST_RESIDUAL = 0.1, 0.03
+#: With more pull than this, an image takes up the aliasing of square pixels.
+MOST_PULL = 2.0
+#: No image is still too smooth at this pull, so a rise of the held-out error counts from here on.
+LEAST_PULL = 0.25
+#: A residual of this part of the data is an exact fit, as far as float32 can tell.
+EXACT = 1e-5
+MOST_RUNGS, STEPS_PER_RUNG = 24, 4
+#: A trial takes this many steps of one view, and a number of epochs in this range.
+TRIAL_VIEWS, TRIAL_EPOCHS = 1200, (8, 60)
+#: By so much, in squared bins, the variance of a projector's blur exceeds a bin's own. The parallel
+#: one has 1/16 from the quarters of a pixel, and 1/6 from sharing each between two bins. The fan
+#: has that of a pixel's shadow.
+PARALLEL_BLUR, FAN_BLUR = 1 / 16 + 1 / 6, 1 / 12
+#: Distances within a tie of the least count as equal, and the closer fit wins, since it predicts
+#: other views better. The tie depends on the residual over the data's roughness. Far below 1, the
+#: projector explains even the finest detail. Far above, its error outweighs the noise.
+RESIDUALS, TIES = (0.4, 0.8, 1.6, 2.5), (2.0, 1.2, 1.15, 1.0)
+#: The residual has reached its floor when two rungs lower it by less than this factor.
+STALLED = 1.005
+#: A sigma that is out of reach becomes this multiple of the floor.
 HEADROOM = 1.05
-#: The multiples of the lowest sigma that are tried.
-LADDER = 2 ** np.arange(0, 20, 0.25)
-#: Held-out errors this close to the least count as equal, and the smoother image wins.
-TIE = 1.02
-MAX_STRIDES = 8
 
 
-def closest_fit(problem: StandardForm, passes: int) -> Array:
-    """Return the residual of an image in the bounds, fitted view by view with shrinking steps."""
-    operator, data = problem.operator, problem.target
-    partition = partition_rows(operator, operator.groups.size - 1, "interleaved")
-    blocks = operator.split(partition, np.float32)
-    squares = np.array([operator_norm(block, 0.1, np.float32) for block in blocks]) ** 2
-    u, rng = np.zeros(operator.shape[1], np.float32), np.random.default_rng(0)
-    unit = np.abs(data).max() or 1.0
-    lower = (problem.bounds.lower / unit).astype(np.float32)
-    for step in np.geomspace(1.5, 0.15, passes) / squares.max():
-        for k in rng.permutation(len(blocks)):
-            residual = blocks[k].forward(u) - data[partition[k]] / unit
-            u -= blocks[k].adjoint((step * residual).astype(np.float32))
-            np.maximum(u, lower, out=u)
-    return np.asarray(operator.forward(unit * u.astype(np.float64)) - data)
+@dataclass(frozen=True)
+class Rung:
+    multiplier: float
+    pull: float
+    image: Array
+    residual: float
+    held_out_error: float
 
 
-class RadiusSearch:
-    """Finds sigma for one sinogram."""
+def choose_sigma(fit: Fit) -> tuple[float, str]:
+    """Return sigma and how it was chosen, and leave `fit` near the image that it gives."""
+    if not rms(fit.sinogram):
+        return 0.0, "as zero, since the row is empty"
+    _settle(fit)
+    return fit.reached(), "by held-out views" if _held_out(fit).any() else "from the fit alone"
 
-    def __init__(self, model: Model, sinogram: Array) -> None:
-        self.model, self.sinogram = model, sinogram
-        self.valid = np.isfinite(sinogram)
-        self.held = self.valid.copy()
-        self.held[np.arange(len(sinogram)) % HELD_OUT_EVERY != HELD_OUT_EVERY // 2] = False
-        self.fitted = self.valid & ~self.held
-        #: Few views make cheap epochs, and need more of them.
-        self.effort = min(max(3000 // len(sinogram), 16), 150)
 
-    def lowest(self, effort: int = 1) -> float:
-        """Return a sigma that is feasible on all views, and on all but the held-out ones."""
-        problem = standard_form(self.model.pose(self.sinogram, 1.0, self.valid))
-        residual = closest_fit(problem, effort * self.effort)
-        parts = (self.valid, self.fitted)
-        return HEADROOM * max(rms(residual[part.ravel()]) for part in parts)
+def reachable_sigma(fit: Fit, sigma: float) -> float:
+    """Return sigma if an image is found that fits it, and else a little more than the least."""
+    if rms(fit.sinogram) <= sigma:
+        return sigma
+    multiplier, found = _settle(fit), [math.inf, math.inf, fit.reached()]
+    for rung in range(1, MOST_RUNGS):
+        if found[-1] <= sigma:
+            return sigma
+        multiplier *= 2 ** min(rung / 2, 1)
+        pull = _pull(multiplier, fit.trial(multiplier, fit.usable, _epochs(fit)))
+        found.append(fit.reached())
+        if found[-3] <= STALLED * found[-1] and pull > MOST_PULL:
+            break
+    return sigma if found[-1] <= sigma else HEADROOM * found[-1]
 
-    def choose(self, noise: float, seed: int, progress: bool | None) -> tuple[float, Result | None]:
-        """Walk a ladder of sigmas to the least held-out error. Return it, with a warm start."""
-        lowest = self.lowest()
-        if not (lowest and self.held.any() and self.fitted.any()):
-            return max(lowest, noise), None
-        sigmas: list[float] = (lowest * LADDER).tolist()
-        results: dict[int, Result] = {}
 
-        def attempt(rung: int, start: int | None = None) -> float:
-            """Return the held-out rms error at one rung."""
-            problem = self.model.pose(self.sinogram, sigmas[rung], self.fitted)
-            begin, epochs = None if start is None else results[start], max(self.effort, 40)
-            result = run(problem, 1e-6, seed, None, begin, progress, lambda e, _: e >= epochs)
-            results[rung] = result
-            if result.message == INTERRUPTED:
-                raise KeyboardInterrupt
-            return rms((self.model.project(result.u) - self.sinogram)[self.held])
+def _settle(fit: Fit) -> float:
+    """Choose the multiplier, and fit all views with it."""
+    grid = fit.model.grid
+    factor = min(math.ceil(grid.size / SEARCH_SIZE), grid.bins)
+    search = coarsened(fit, factor) if factor > 1 else fit
+    multiplier, pull = _nearest_to_blurred(fit, _climb(search))
+    search.trial(multiplier, search.usable, _epochs(search))
+    if factor > 1:
+        fit.start(refined(search, fit, factor))
+        fit.stages.begin("refining the image")
+        multiplier = _carried_over(fit, multiplier, pull, factor)
+    fit.trial(multiplier, fit.usable, _epochs(fit))
+    return multiplier
 
-        first = min(max(1, int(np.searchsorted(sigmas, noise))), len(sigmas) - 2 * MAX_STRIDES - 2)
-        errors = {first: attempt(first)}
-        for direction in (-1, 1):  # Stride away while the error stays as good as the best.
-            rung = first
-            for _ in range(MAX_STRIDES):
-                ahead = max(rung + direction * (1 if rung < 2 else 2), 0)
-                if ahead == rung or errors[rung] > TIE * min(errors.values()):
-                    break
-                errors[ahead], rung = attempt(ahead, rung), ahead
-        best = min(errors, key=errors.__getitem__)
-        for rung in (best - 1, best + 1):  # Fill in the rungs that the strides passed over.
-            if rung >= 0 and rung not in errors and min(errors) < rung < max(errors):
-                errors[rung] = attempt(rung, best)
-        chosen = max(rung for rung, error in errors.items() if error <= TIE * min(errors.values()))
-        return sigmas[chosen], results[chosen]
+
+def _held_out(fit: Fit) -> Array:
+    views = np.arange(len(fit.usable)) % HELD_OUT_EVERY == HELD_OUT_EVERY // 2
+    return np.asarray(fit.usable & views[:, None] & fit.usable[~views].any())
+
+
+def _epochs(fit: Fit) -> int:
+    """Few views make cheap epochs, and need more of them."""
+    return int(np.clip(TRIAL_VIEWS // len(fit.sinogram), *TRIAL_EPOCHS))
+
+
+def _first_multiplier(fit: Fit) -> float:
+    scale = contrast(filled(fit.sinogram)) or rms(fit.sinogram)
+    residual = math.hypot(noise_level(fit.sinogram), FIRST_RESIDUAL * scale)
+    return FIRST_PULL / (residual * math.sqrt(len(fit.sinogram)))
+
+
+def _pull(multiplier: float, residual: Array) -> float:
+    """Return how hard the residual pulls on a pixel, where TV holds it with about 1.
+
+    The fourth moment heeds a residual that sits on a few edges. For noise it gives the rms.
+    """
+    known, views = np.isfinite(residual), np.isfinite(residual).any(axis=1).sum()
+    squares = np.square(multiplier * residual[known])
+    return float((squares @ squares / (3 * squares.size)) ** 0.25 * math.sqrt(views))
+
+
+def _climb(fit: Fit) -> list[Rung]:
+    """Climb until the held-out error rises, the pull is past its limit or the fit is exact."""
+    held = _held_out(fit)
+    fitted, first, rungs = fit.usable & ~held, _first_multiplier(fit), list[Rung]()
+    for k in range(MOST_RUNGS):
+        multiplier = first * 2**k
+        residual = fit.trial(multiplier, fitted, _epochs(fit) * (1 if k else 2))
+        pull, error = _pull(multiplier, np.where(fitted, residual, np.nan)), rms(residual[held])
+        if k and error > rungs[-1].held_out_error and rungs[-1].pull > LEAST_PULL:
+            break
+        image, misfit = fit.model.image(fit.point()[0]), rms(residual[fitted])
+        rungs.append(Rung(multiplier, pull, image, misfit, error))
+        if pull > MOST_PULL or misfit < EXACT * rms(fit.sinogram):
+            break
+    return rungs
+
+
+def _nearest_to_blurred(fit: Fit, rungs: list[Rung]) -> tuple[float, float]:
+    """Return the best multiplier and its pull. Between rungs, images are interpolated."""
+    each = np.arange(len(rungs))
+    pulls = np.maximum.accumulate([rung.pull for rung in rungs])
+
+    def image(place: float) -> Array:
+        shares = (1 - np.abs(each - place)).clip(0)
+        return np.asarray(sum(s * rung.image for s, rung in zip(shares, rungs, strict=True) if s))
+
+    closest = float(np.interp(MOST_PULL, pulls, each))
+    residual, blurred = np.interp(closest, each, [rung.residual for rung in rungs]), image(closest)
+    blur = FAN_BLUR if fit.model.grid.source else PARALLEL_BLUR
+    for axis in (0, 1):
+        blurred = convolve1d(blurred, [blur / 2, 1 - blur, blur / 2], axis)
+    places = np.arange(each[-1] * STEPS_PER_RUNG + 1) / STEPS_PER_RUNG
+    distances = np.array([rms(image(place) - blurred) for place in places])
+    tie = np.interp(residual, noise_level(fit.sinogram) * np.array(RESIDUALS), TIES)
+    best = places[distances <= tie * distances.min()].max()
+    return float(rungs[0].multiplier * 2**best), float(np.interp(best, each, pulls))
+
+
+def _carried_over(fit: Fit, multiplier: float, pull: float, factor: int) -> float:
+    """Find the multiplier on the row's own grid, from that on one `factor` times as coarse.
+
+    Against noise, the same penalty per length has 1 / sqrt(factor) times the pull. Against the
+    error of pixels, the same pull is right. This takes the geometric mean.
+    """
+    pull, least, most = pull / factor**0.25, multiplier / factor, multiplier * factor
+    multiplier, epochs = multiplier / math.sqrt(factor), _epochs(fit)
+    for _ in range(2):
+        found = _pull(multiplier, fit.trial(multiplier, fit.usable, epochs // 2, rough=True))
+        multiplier = min(max(multiplier * pull / (found or pull), least), most)
+    return multiplier

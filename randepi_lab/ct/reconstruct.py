@@ -11,6 +11,7 @@ from ..scans.scan import Scan, has_flats, inputs_of_scan
 from ..support import checks
 from ..support.archive import PathLike
 from ..support.memory import check_fits
+from ..support.progress import Stages, progress_bar
 from .geometry import MAX_SIZE
 from .grid import OVERFLOW_MARGIN
 from .notes import category
@@ -112,7 +113,9 @@ def reconstruct(  # type: ignore[misc]
     if executor is not None:
         raise ValueError("an executor runs a stack: pass row as a list, range or slice")
     row = checks.integer("row", row, 0, n_rows - 1)
-    done = reconstruct_row(scan.sinogram(row), row, settings, inputs, progress)
+    with progress_bar(progress, "reconstruct", None, "epoch") as bar:
+        (stages := Stages(bar)).begin("reading")
+        done = reconstruct_row(scan.sinogram(row), row, settings, inputs, stages)
     if path:
         done.save(path)
     for text in record_of(done)["warnings"]:

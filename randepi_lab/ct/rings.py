@@ -24,7 +24,8 @@ class WithOffsets(Operator):
     """[Phi, E], for whole views of a projector, where E adds each bin's offset to every view."""
 
     def __init__(self, views: Operator, bins: int) -> None:
-        self.views, self.bins = views, bins
+        self.views, self.bins, self.is_approximate = views, bins, views.is_approximate
+        self.is_nonnegative = views.is_nonnegative
         self.shape = (views.shape[0], views.shape[1] + bins)
 
     def forward(self, u: Array) -> Array:

@@ -5,25 +5,27 @@ import numpy as np
 from ..model.result import protected
 from ..support.checks import Array
 from ..support.inputs import Inputs
+from ..support.progress import Stages
 from . import defects
-from .fitting import Model, run
+from .fitting import Fit, Model
 from .grid import about_the_axis, locate
 from .notes import Notes
-from .radius import RadiusSearch
+from .radius import choose_sigma, reachable_sigma
 from .review import review
 from .rings import stripes_stand_out
 from .settings import Settings
-from .sinograms import binned, noise_level
+from .sinograms import binned
 from .slices import Slice
 
 
 def reconstruct_row(
-    whole: Array, row: int, settings: Settings, inputs: Inputs, progress: bool | None
+    whole: Array, row: int, settings: Settings, inputs: Inputs, stages: Stages
 ) -> Slice:
     notes, views = Notes(), list(settings.views)
     _check_usable(whole[views], row)
     if masked := int(np.isnan(whole[views]).sum()):
         notes.add(f"{masked} of {whole[views].size} readings are masked.")
+    stages.begin("looking for defects")
     data = (
         defects.cleaned(whole, settings.angles, notes)
         if settings.corrections
@@ -31,19 +33,21 @@ def reconstruct_row(
     )
     sinogram = binned(data.sinogram[views], settings.binning)
     _check_usable(sinogram, row)
+    stages.begin("finding the centre")
     center, grid = locate(data, settings, notes)
 
+    stages.begin("choosing the radius")
     model = Model(grid, settings.angles[views], settings.rings)
-    search, start = RadiusSearch(model, sinogram), None
-    if (sigma := settings.sigma) is None:
-        sigma, start = search.choose(noise_level(sinogram), settings.seed, progress)
-        how = "by held-out views" if start else "from the noise and the closest fit"
+    fit = Fit(model, sinogram, settings.seed, stages)
+    if settings.sigma is None:
+        sigma, how = choose_sigma(fit)
         notes.add(f"Sigma is chosen {how}.")
-    elif sigma < search.lowest() and sigma < (lowest := search.lowest(effort=4)):
-        notes.warn(f"No image was found that fits sigma = {sigma:.3g}, so it is {lowest:.3g}.")
-        sigma = lowest
-    problem = model.pose(sinogram, sigma, np.isfinite(sinogram))
-    result = run(problem, settings.tol, settings.seed, settings.max_epochs, start, progress)
+    elif (sigma := reachable_sigma(fit, settings.sigma)) > settings.sigma:
+        notes.warn(
+            f"No image was found that fits sigma = {settings.sigma:.3g}, so it is {sigma:.3g}."
+        )
+    stages.begin("solving")
+    result = fit.solve(sigma, settings.tol, settings.max_epochs)
 
     if result.status in ("max_epochs", "infeasible"):
         notes.warnings.append(f"{result.status}: {result.message}")

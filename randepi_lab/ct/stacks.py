@@ -17,7 +17,8 @@ from ..support.checks import Array
 from ..support.display import Summary
 from ..support.inputs import Inputs
 from ..support.memory import check_fits, free_memory
-from ..support.progress import progress_bar
+from ..support.progress import Stages, progress_bar
+from ..support.threads import one_thread
 from . import output
 from .grid import about_the_axis
 from .jobs import Job, Record
@@ -141,8 +142,12 @@ def _warn(records: list[Record]) -> None:
         warnings.warn(f"{text} ({where})", category(text), stacklevel=4)
 
 
-def _work(readings: Readings, row: int, settings: Settings) -> Outcome:
-    done = reconstruct_row(readings.sinogram(), row, settings, Inputs(), progress=False)
+def _work(
+    readings: Readings, row: int, settings: Settings, stages: Stages | None = None
+) -> Outcome:
+    """A worker gets no `stages`. It shows no bar, and leaves the other cores to the others."""
+    with one_thread(stages is None):
+        done = reconstruct_row(readings.sinogram(), row, settings, Inputs(), stages or Stages())
     if done.status == "stopped":
         raise KeyboardInterrupt
     return record_of(done), done.image.astype(np.float32)
@@ -155,7 +160,9 @@ def _finished(
     failures: dict[int, Exception] = {}
     with (
         progress_bar(progress, "reconstruct", len(rows), "row") as bar,
-        closing(_outcomes(reader, sorted(rows), settings, executor)) as outcomes,
+        closing(
+            _outcomes(reader, sorted(rows), settings, executor, Stages(bar, False))
+        ) as outcomes,
     ):
         for row, outcome in outcomes:
             try:
@@ -169,12 +176,12 @@ def _finished(
 
 
 def _outcomes(
-    reader: RowReader, rows: Sequence[int], settings: Settings, executor: Any
+    reader: RowReader, rows: Sequence[int], settings: Settings, executor: Any, stages: Stages
 ) -> Generator[tuple[int, Callable[[], Outcome]], None, None]:
     """This process reads the rows, in bands, and the workers get only their readings."""
     tasks = ((row, partial(_work, reader.read(row), row, settings)) for row in rows)
     if executor is None:
-        yield from tasks
+        yield from ((row, partial(task, stages)) for row, task in tasks)
         return
     views, _, bins = reader.scan.shape
     room = max(2, int(WAITING_PART * free_memory() / (8 * views * bins)))

@@ -16,6 +16,8 @@ UNSPLIT_HINT = (
     "phi cannot be split by rows, so it is solved in {}. To randomize, pass phi as a list of "
     "row blocks, [phi_1, ..., phi_L], or as an array or a sparse matrix."
 )
+#: A bound on a squared norm is used if it is within this factor of one from below.
+TIGHT = 1.1
 
 
 class LinearMap(Protocol):
@@ -130,10 +132,32 @@ def scaled_norm(
     def forward(u: Array) -> Array:
         return np.asarray(lengths * part.forward(u if columns.size == 1 else columns * u))
 
-    norm = spectral_norm(
-        forward, lambda y: part.adjoint((lengths * y).astype(dtype)), rows.size, rtol, dtype
-    )
-    return norm * (math.sqrt(columns) if columns.size == 1 else 1.0)
+    def adjoint(y: Array) -> Array:
+        return part.adjoint((lengths * y).astype(dtype))
+
+    length = 0.0
+    if isinstance(part, Operator) and part.is_nonnegative:
+        length = _perron_bound(
+            forward, adjoint, np.ones(part.shape[1], dtype) / (columns if columns.size > 1 else 1)
+        )
+    length = length or spectral_norm(forward, adjoint, rows.size, rtol, dtype)
+    return length * (math.sqrt(columns) if columns.size == 1 else 1.0)
+
+
+def _perron_bound(
+    forward: Callable[[Array], Array], adjoint: Callable[[Array], Array], flat: Array
+) -> float:
+    """Bound a non-negative map's norm in three products, or return zero if the bound is loose.
+
+    For any x > 0, the largest entry of (A A^T x) / x bounds the squared norm from above (Collatz
+    and Wielandt). In tomography the data of a flat image are nearly the best such x.
+    """
+    x = forward(flat)
+    if not (seen := x > 1e-3 * x.max()).any():
+        return 0.0
+    image = forward(adjoint(x / x.max())) * x.max()
+    upper, lower = (image[seen] / x[seen]).max(), dot(x, image) / dot(x, x)
+    return math.sqrt(upper) if upper <= TIGHT * lower else 0.0
 
 
 def stacked_norm(maps: Sequence[LinearMap], width: int) -> float:

@@ -51,18 +51,18 @@ class Prover:
 
     def prove(
         self,
-        point: tuple[Array, Sequence[Array], Array],
+        primal: Primal,
+        dual: Dual,
         tol: float,
         radius: float,
         budget: Budget,
         known: Array | None = None,
     ) -> Certificate:
-        """Try for a feasible image near (u, z, w) that has a gap within `tol`.
+        """Try for a feasible image near the point that has a gap within `tol`.
 
         An image that has to be moved is aimed at `radius`. `known` may be one that was feasible.
         """
-        u, z, w = point
-        primal, dual = Primal.at(self.problem, u), Dual.at(self.problem, z, w)
+        primal, dual, w = primal.checked(), dual.checked(), dual.w
         witness = self._witness(primal, dual, tol, radius, budget, known)
         if not is_feasible(witness, self.scales, tol):
             return self._certificate(witness, 1.0, feasible=False)
@@ -125,6 +125,8 @@ class Prover:
                 return earlier
         if dual.z and not self.problem.epsilon and budget.limit >= POLISH_PRODUCTS:
             primal = polished(primal, dual.z, self.scales, budget)
+        if budget.near_miss and self.problem.epsilon:  # More epochs get there for less.
+            budget = Budget(0)
         return restored(primal, self.scales, radius, tol, budget)
 
     def _bound(
@@ -139,6 +141,7 @@ class Prover:
 
         for proposal in self._repairs.proposals(primal, dual, goal, budget, worthwhile):
             best = max(best, lower_bound(primal, proposal, self.scales))
+            del proposal  # The next one needs its memory.
             if best >= goal:
                 break
         return best

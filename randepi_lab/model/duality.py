@@ -17,7 +17,7 @@ from ..support.checks import Array
 from ..support.vectors import DOUBLE, dot, norm
 from .point import ROUNDING_UNITS, Dual, Primal
 from .scaling import Scales
-from .terms import Norm
+from .terms import Custom, Norm, Penalty
 
 #: The amounts by which a dual point is shrunk, in turn, into the domain of a user's conjugate.
 SHRINKAGES = 4.0 ** np.arange(-20, 1)
@@ -32,13 +32,12 @@ def lower_bound(primal: Primal, dual: Dual, scales: Scales) -> float:
     def bound(factor: float) -> float:
         total, t = factor * linear, factor * dual.t
         for term, z, y in zip(problem.terms, dual.z, primal.images, strict=True):
-            asked = factor * z
-            used, conjugate = term.conjugate(asked, y)
-            total += dot(used, y) - conjugate
-            if used is not asked:
-                t = t + term.psi.adjoint(used - asked)
+            value, change = _term_part(term, factor, z, y)
+            total, t = total + value, t if change is None else t + change
         within = t.clip(-problem.l1_weights, problem.l1_weights)
-        total += box_part(primal, np.where(np.abs(t - within) <= factor * rounding, within, t))
+        np.copyto(t, within, where=np.abs(t - within) <= factor * rounding)
+        del within
+        total += box_part(primal, t)
         return -math.inf if math.isnan(total) else total
 
     pairs = zip(problem.terms, dual.z, strict=True)
@@ -58,6 +57,14 @@ def lower_bound(primal: Primal, dual: Dual, scales: Scales) -> float:
             break
         previous = trial
     return max(best, previous, bound(0.0))
+
+
+def _term_part(term: Penalty, factor: float, z: Array, y: Array) -> tuple[float, Array | None]:
+    """Return <z, y> - R*(z) at a multiple of z and, if that had to be moved, the change of t."""
+    if not isinstance(term, Custom):  # The factor keeps z in a norm's ball, where R* is zero.
+        return factor * dot(z, y), None
+    used, conjugate = term.conjugate(asked := factor * z, y)
+    return dot(used, y) - conjugate, None if used is asked else term.psi.adjoint(used - asked)
 
 
 def hoped_bound(primal: Primal, dual: Dual) -> float:
@@ -82,18 +89,23 @@ def data_part(primal: Primal, w: Array) -> float:
 def box_part(primal: Primal, t: Array) -> float:
     """Return the least of <t, u - a> + sum_j c_j |u_j| over the bounds."""
     weights, (lower, upper) = primal.problem.l1_weights, primal.problem.bounds
-    kink = np.where(weights > 0, np.clip(0.0, lower, upper), primal.u)
-    best = np.where(t > weights, lower, np.where(t < -weights, upper, kink))
+    best = np.where(weights > 0, np.clip(0.0, lower, upper), primal.u)
+    np.copyto(best, lower, where=t > weights)
+    np.copyto(best, upper, where=t < -weights)
     if np.isinf(best).any():
         return -math.inf
     with np.errstate(over="ignore", invalid="ignore"):  # Bounds may be as large as floats go.
-        total = float((t * (best - primal.u) + weights * np.abs(best)).sum())
+        total = float((t * (best - primal.u)).sum() + (weights * np.abs(best)).sum())
     return total if math.isfinite(total) else -math.inf
 
 
-def violation(primal: Primal, t: Array) -> Array:
-    """Return how far t pushes u beyond what the l1 weights and the bounds that it touches hold."""
+def held_range(primal: Primal) -> tuple[Array, Array]:
+    """Return the least and the largest t that the l1 weights and the bounds that u touches hold."""
     weights, (lower, upper) = primal.problem.l1_weights, primal.problem.bounds
     low = np.where(primal.u >= upper, -np.inf, -weights)
-    high = np.where(primal.u <= lower, np.inf, weights)
-    return np.asarray(t - t.clip(low, high))
+    return low, np.where(primal.u <= lower, np.inf, weights)
+
+
+def violation(primal: Primal, t: Array) -> Array:
+    """Return how far t pushes u beyond what is held."""
+    return np.asarray(t - t.clip(*held_range(primal)))

@@ -85,7 +85,12 @@ class StandardForm:
 
     def zero_z(self) -> list[Array]:
         """Return a dual variable of zeros for each term."""
-        return [np.zeros(y.size) for y in self.images(np.zeros(self.shape[1]))]
+        return [np.zeros(size) for size in self.heights]
+
+    @cached_property
+    def heights(self) -> list[int]:
+        """The length of each term's Psi u."""
+        return [y.size for y in self.images(np.zeros(self.shape[1], np.float32))]
 
     def folded(self) -> "StandardForm":
         """Return the same problem, with the l1 norms of u itself moved into `l1_weights`.

@@ -27,6 +27,8 @@ class Budget:
     limit: int
     #: None go on a bound that is already within this many times the gap that is asked for.
     near_miss: float = 0.0
+    #: The steps on z alone that may come first. They need no product with Phi.
+    relaxations: int = 0
     spent: int = 0
 
     @property

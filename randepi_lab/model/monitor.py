@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..support.checks import Array
-from ..support.progress import on_interrupt, progress_bar
+from ..support.progress import Stages, on_interrupt, progress_bar
 from .certificate import Certificate
 from .form import StandardForm
 from .result import DualPoint, Result
@@ -18,7 +18,7 @@ INTERRUPTED = "interrupted"
 
 class Monitor:
     def __init__(
-        self, problem: StandardForm, callback: Callback | None, progress: bool | None
+        self, problem: StandardForm, callback: Callback | None, progress: bool | Stages | None
     ) -> None:
         if callback is not None and not callable(callback):
             raise ValueError("callback must be callable as callback(epoch, u)")

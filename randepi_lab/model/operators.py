@@ -31,6 +31,10 @@ class Operator(ABC):
     shape: tuple[int, int]
     #: The relative rounding of a product with a float64 vector.
     precision = DOUBLE
+    #: A float32 block may trade more than rounding for speed. Its user then corrects for that.
+    is_approximate = False
+    #: Whether it is known that no entry is negative.
+    is_nonnegative = False
 
     @abstractmethod
     def forward(self, u: Array) -> Array: ...
@@ -241,6 +245,7 @@ class Stacked(Operator):
         self.tops = np.cumsum([0] + [part.shape[0] for part in parts])
         self.shape = (int(self.tops[-1]), parts[0].shape[1])
         self.precision = max(part.precision for part in parts)
+        self.is_approximate = any(part.is_approximate for part in parts)
 
     def forward(self, u: Array) -> Array:
         return np.concatenate([part.forward(u) for part in self.parts])
@@ -297,7 +302,8 @@ class Weighted(Operator):
 
     def __init__(self, inner: Operator, weights: Array) -> None:
         self.inner, self.weights, self.shape = inner, weights, inner.shape
-        self.precision = inner.precision
+        self.precision, self.is_approximate = inner.precision, inner.is_approximate
+        self.is_nonnegative = inner.is_nonnegative and bool((weights >= 0).all())
 
     def forward(self, u: Array) -> Array:
         return np.asarray(self.weights * self.inner.forward(u))

@@ -24,10 +24,15 @@ class Primal:
     u: Array
     residual: Array
     images: Sequence[Array]
+    #: Whether the products are new ones in float64, with the problem's own operators.
+    exact: bool = False
 
     @classmethod
     def at(cls, problem: StandardForm, u: Array) -> "Primal":
-        return cls(problem, u, problem.residual(u), problem.images(u))
+        return cls(problem, u, problem.residual(u), problem.images(u), exact=True)
+
+    def checked(self) -> "Primal":
+        return self if self.exact else Primal.at(self.problem, self.u)
 
     @cached_property
     def objective(self) -> float:
@@ -57,10 +62,14 @@ class Dual:
     z: Sequence[Array]
     w: Array
     t: Array
+    exact: bool = False
 
     @classmethod
     def at(cls, problem: StandardForm, z: Sequence[Array], w: Array) -> "Dual":
-        return cls(problem, z, w, problem.psi_adjoint(z) + problem.operator.adjoint(w))
+        return cls(problem, z, w, problem.psi_adjoint(z) + problem.operator.adjoint(w), exact=True)
+
+    def checked(self) -> "Dual":
+        return self if self.exact else Dual.at(self.problem, self.z, self.w)
 
     def rounding(self, scales: Scales) -> Array:
         """Return the size below which each entry of t is rounding, column by column."""

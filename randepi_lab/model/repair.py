@@ -4,7 +4,7 @@ An iterate meets them only in the limit. Each repair merely proposes a point: `d
 from new products, so no repair can make a bound false.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +12,11 @@ import scipy.fft
 
 from ..support.checks import Array
 from ..support.vectors import DOUBLE, norm
-from .duality import hoped_bound, violation
+from .duality import held_range, hoped_bound, violation
 from .form import StandardForm
 from .least_squares import Budget, ScaledStack, least_squares
 from .point import Dual, Primal
+from .relaxation import relaxed
 from .scaling import Scales
 from .terms import Gradient, Norm, Penalty
 
@@ -30,6 +31,10 @@ EDGE_FREEDOM = 0.01
 #: A row of small weight is easy to move in equilibrated units, but lengthens w, which lowers the
 #: bound. So no row is freer than would change w by about this part.
 W_CHANGE = 0.1
+#: Shrinking the whole point gives z room to move. It may cost this part of the gap that is spare.
+SHRINKAGE = 0.4
+#: Float32 resolves a shrinkage down to this.
+SINGLE_SHRINKAGE = 1e-5
 
 
 class Repairs:
@@ -47,6 +52,10 @@ class Repairs:
     ) -> Iterator[Dual]:
         """Yield the point and then its repairs, the cheapest first, while `goal` is in reach."""
         yield dual
+        if self.gradients and budget.relaxations and (hope := hoped_bound(primal, dual)) > goal:
+            spare = (hope - goal) / max(abs(hope), abs(goal))
+            dual = self._relaxed(primal, dual, SHRINKAGE * spare, budget.relaxations)
+            yield dual
         yield from self._direct(primal, dual)
         watched = np.zeros(dual.t.size, bool)
         for exact in [False] * ROUGH_ROUNDS + [True] * (0 if self.gradients else EXACT_ROUNDS):
@@ -66,36 +75,53 @@ class Repairs:
         return w, self.problem.operator.adjoint(w)
 
     def _direct(self, primal: Primal, dual: Dual) -> Iterator[Dual]:
-        """Yield the repairs that a problem's structure allows, at the cost of a product each."""
-        wrong, (lower, upper) = violation(primal, dual.t), self.problem.bounds
+        """Yield the repairs that a problem's structure allows."""
+        lower, upper = self.problem.bounds
         if np.isfinite(lower).all() and np.isinf(upper).any() and (self._flat[1] >= 0).all():
-            yield self._raised(dual, np.where(np.isinf(upper), wrong, 0))
+            yield self._raised(dual, np.where(np.isinf(upper), violation(primal, dual.t), 0))
         if self.gradients:
-            yield self._cancelled(dual, wrong)
+            yield self._cancelled(dual, violation(primal, dual.t))
 
     def _raised(self, dual: Dual, wrong: Array) -> Dual:
         """Add enough of Phi 1 to w to leave no t too low, which suits Phi >= 0 with u >= 0."""
-        w, gain = self._flat
+        gain = self._flat[1]
         amount = (-wrong[gain > 0] / gain[gain > 0]).max(initial=0.0)
-        return Dual.at(self.problem, dual.z, dual.w + amount * w)
+        return self._changed(dual, dual.z, amount)
 
     def _cancelled(self, dual: Dual, wrong: Array) -> Dual:
         """Cancel the violation's sum through w, and the rest through TV, by a Poisson equation."""
-        (w, gain), first = self._flat, next(iter(self.gradients.values()))
+        gain, first = self._flat[1], next(iter(self.gradients.values()))
         shape, wrong, gain = first.sides, wrong[: first.count], gain[: first.count]
         sees_constants = gain.sum() > DOUBLE * np.square(self.scales.column_lengths[-1]).sum()
         amount = -wrong.sum() / gain.sum() if sees_constants else 0.0
-        # The cosine transform diagonalises the Laplacian with Neumann boundary.
-        waves = np.ix_(*(np.arange(side) * np.pi / (2 * side) for side in shape))
-        eigenvalues = np.asarray(sum(4 * np.sin(wave) ** 2 for wave in waves))
-        eigenvalues.flat[0] = np.inf
-        spectrum = scipy.fft.dctn((wrong + amount * gain).reshape(shape), norm="ortho")
-        potential = scipy.fft.idctn(spectrum / eigenvalues, norm="ortho").ravel()
+        potential = _inverse_laplacian((wrong + amount * gain).reshape(shape)).ravel()
         z = list(dual.z)
         for k, psi in self.gradients.items():
-            slopes = psi.forward(potential).reshape(len(psi.axes), -1)
-            z[k] = z[k] - (slopes / psi.weight**2).ravel()
-        return Dual.at(self.problem, z, dual.w + amount * w)
+            z[k] = z[k] - np.ravel(
+                psi.forward(potential).reshape(len(psi.axes), -1) / psi.weight**2
+            )
+        return self._changed(dual, z, amount)
+
+    def _changed(self, dual: Dual, z: Sequence[Array], amount: float, factor: float = 1) -> Dual:
+        """Replace z, scale w and add so much of Phi 1. Only cancellation needs a new product."""
+        problem, w = self.problem, factor * dual.w + amount * self._flat[0]
+        pairs = zip([*z, w], [*dual.z, dual.w], strict=True)
+        if any(norm(new) < norm(old) / 2 for new, old in pairs):
+            return Dual.at(problem, z, w)
+        t = factor * (dual.t - problem.psi_adjoint(dual.z)) + amount * self._flat[1]
+        return Dual(problem, z, w, t + problem.psi_adjoint(z))
+
+    def _relaxed(self, primal: Primal, dual: Dual, shrinkage: float, steps: int) -> Dual:
+        """Shrink the point, and use the room that this gives TV's z to lower the violation."""
+        factor, own = 1 / (1 + shrinkage), [dual.z[k] for k in self.gradients]
+        dtype = np.float32 if shrinkage > SINGLE_SHRINKAGE else np.float64
+        rest = factor * (dual.t - sum(psi.adjoint(dual.z[k]) for k, psi in self.gradients.items()))
+        low, high = ((side - rest).astype(dtype) for side in held_range(primal))
+        own = relaxed([*self.gradients.values()], own, factor, (low, high), steps)
+        z = [y if k in self.gradients else factor * y for k, y in enumerate(dual.z)]
+        for k, y in zip(self.gradients, own, strict=True):
+            z[k] = self.problem.terms[k].dual_prox(y.astype(np.float64), 1.0)
+        return self._changed(dual, z, 0.0, factor)
 
     def _solved(
         self, primal: Primal, dual: Dual, watched: Array, exact: bool, budget: Budget
@@ -125,6 +151,16 @@ class Repairs:
         z = list(map(_into_domain, self.problem.terms, dual.z, primal.images))
         change = self.problem.psi_adjoint([new - old for new, old in zip(z, dual.z, strict=True)])
         return Dual(self.problem, z, dual.w, dual.t + change)
+
+
+def _inverse_laplacian(source: Array) -> Array:
+    """The cosine transform diagonalises the Laplacian with Neumann boundary."""
+    waves = np.ix_(*(np.arange(side) * np.pi / (2 * side) for side in source.shape))
+    eigenvalues = np.asarray(sum(4 * np.sin(wave) ** 2 for wave in waves))
+    eigenvalues.flat[0] = np.inf
+    return np.asarray(
+        scipy.fft.idctn(scipy.fft.dctn(source, norm="ortho") / eigenvalues, norm="ortho")
+    )
 
 
 def _into_domain(term: Penalty, z: Array, y: Array) -> Array:

@@ -59,7 +59,7 @@ def equilibrate(
     first is assumed, unless the data come first.
     """
     maps = [*problem.maps[:-1], phi or problem.operator]
-    heights = [*(z.size for z in problem.zero_z()), problem.shape[0]]
+    heights = [*problem.heights, problem.shape[0]]
     rows: list[PerEntry] = [1.0] * len(maps)
     by_column = [part.column_squares(np.ones(m)) for part, m in zip(maps, heights, strict=True)]
     columns = _first_columns(by_column, data_first)

@@ -92,10 +92,10 @@ class Gradient(Transform):
         self._lines = list(zip(self.lengths.tolist(), self.strides.tolist(), strict=True))
 
     def forward(self, u: Array) -> Array:
-        return (self.weight * self._pairs(self._signal(u), np.subtract)).ravel()
+        return self._weighted(self._pairs(self._signal(u), np.subtract)).ravel()
 
     def adjoint(self, z: Array) -> Array:
-        return self._unknowns(self._spread(self.weight * self._by_axis(z), np.subtract))
+        return self._unknowns(self._spread(self._weighted(self._by_axis(z)), np.subtract))
 
     def row_squares(self, factors: Array) -> Array:
         if not self.direct:
@@ -109,6 +109,13 @@ class Gradient(Transform):
 
     def selection_weights(self) -> None:
         return None
+
+    def entries(self) -> Array:
+        """Return the weight of each difference, which is zero at the far edge."""
+        return (self.weight * self._pairs(np.full(self.count, 0.5), np.add)).ravel()
+
+    def _weighted(self, rows: Array) -> Array:
+        return rows if isinstance(self.weight, float) and self.weight == 1 else self.weight * rows
 
     def _by_axis(self, z: Array) -> Array:
         return z.reshape(len(self.axes), -1)
@@ -148,11 +155,6 @@ class Penalty(ABC):
     def value(self, y: Array) -> float: ...
 
     @abstractmethod
-    def conjugate(self, z: Array, y: Array) -> tuple[Array, float]:
-        """Return z, or a point as near it as rounding allows, and R* there. y is a hint: z is
-        nearly a subgradient at y."""
-
-    @abstractmethod
     def prox(self, y: Array, step: float) -> Array:
         """Return argmin R(x) + |x - y|^2 / (2 step)."""
 
@@ -181,13 +183,11 @@ class Norm(Penalty):
     def magnitudes(self, y: Array) -> Array:
         if self.components == 1:
             return np.abs(y)
-        return np.asarray(np.sqrt(np.square(y.reshape(self.components, -1)).sum(axis=0)))
+        squares = np.einsum("ci,ci->i", *[y.reshape(self.components, -1)] * 2)
+        return np.asarray(np.sqrt(squares, out=squares))
 
     def value(self, y: Array) -> float:
         return float(self.magnitudes(y).sum(dtype=np.float64))
-
-    def conjugate(self, z: Array, y: Array) -> tuple[Array, float]:
-        return z, 0.0 if self.magnitudes(z).max() <= 1 else math.inf
 
     def prox(self, y: Array, step: float) -> Array:
         return np.asarray(y - self._within(y, step))
@@ -231,10 +231,11 @@ class Custom(Penalty):
         return bool(value) if isinstance(value, bool | np.bool_) else True
 
     def conjugate(self, z: Array, y: Array) -> tuple[Array, float]:
-        """Use the user's conjugate or, without one, maximise <z, p> - R(p) by proximal steps.
+        """Return z, or a point as near it as rounding allows, and R* there.
 
-        Each step yields a subgradient g at its point p, where R*(g) = <g, p> - R(p) exactly. As
-        the steps grow, g tends to the point nearest z at which R* is finite.
+        Without the user's conjugate, proximal steps from y maximise <z, p> - R(p). Each yields a
+        subgradient g at its point p, where R*(g) = <g, p> - R(p) exactly. As the steps grow, g
+        tends to the point nearest z at which R* is finite.
         """
         if self._conjugate:
             return z, float(self._conjugate(z.astype(np.float64)))

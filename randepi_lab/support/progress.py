@@ -3,14 +3,33 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 
-def progress_bar(progress: bool | None, name: str, total: int | None, unit: str) -> Any:
+class Stages:
+    """One bar that a job's stages share. They count on it, unless it counts whole jobs."""
+
+    def __init__(self, bar: Any = None, counting: bool = True) -> None:
+        self.bar = progress_bar(False, "", None, "") if bar is None else bar
+        self.name, self.counting = getattr(bar, "desc", ""), counting
+
+    def begin(self, stage: str) -> None:
+        self.bar.set_description_str(f"{self.name}, {stage}")
+
+    def update(self) -> None:
+        self.bar.update(int(self.counting))
+
+    def set_postfix(self, values: dict[str, float], refresh: bool) -> None:
+        self.bar.set_postfix(values, refresh=refresh)
+
+
+def progress_bar(progress: bool | Stages | None, name: str, total: int | None, unit: str) -> Any:
     """Return a bar that clears itself. None shows it in a terminal or a notebook only."""
     from tqdm import auto, std
 
+    if isinstance(progress, Stages):
+        return nullcontext(progress)
     if progress is False:
         return std.tqdm(disable=True)
     return auto.tqdm(desc=name, total=total, unit=unit, leave=False, disable=progress and False)

@@ -1,6 +1,6 @@
 """Small vector helpers. The reductions stay on one thread: waking BLAS's pool costs more."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from .checks import Array
 
 #: The relative spacing of floating-point numbers.
 DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
+#: In bytes: a page, a cache line, and how far apart in their pages `side_by_side` puts arrays.
+PAGE, LINE, STAGGER = 4096, 64, 640
 
 
 def norm(x: Array) -> float:
@@ -17,12 +19,17 @@ def norm(x: Array) -> float:
     return float(dnrm2(x.ravel())) if x.size else 0.0
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Return an empty array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    spare = np.empty(size + 64, np.uint8)
-    skip = -spare.ctypes.data % 64
-    return np.ndarray(shape, dtype, spare, skip)
+def side_by_side(sizes: Sequence[int], dtype: Any) -> list[Array]:
+    """Return arrays of zeros that a kernel can stream through together.
+
+    One allocation lets the system use large pages. Each array starts on a cache line, and at
+    another place in its page, so that they do not compete for the same lines of the cache.
+    """
+    item = np.dtype(dtype).itemsize
+    strides = [(-(-size * item // PAGE) * PAGE + STAGGER) // item for size in sizes]
+    block = np.zeros(sum(strides) + LINE, dtype)
+    starts = np.cumsum([-block.ctypes.data % LINE // item, *strides])
+    return [block[start : start + size] for start, size in zip(starts, sizes, strict=False)]
 
 
 def dot(x: Array, y: Array) -> float:

@@ -126,6 +126,17 @@ def epigraph_step(
 
 
 @kernel
+def penalty_step(
+    w: Array, residual: Array, rho: float, rows: PerEntry, multipliers: Array, change: Array
+) -> None:
+    """Do the same for the penalty sum(multipliers * x^2) / 2, which has no budget."""
+    for i in range(w.size):
+        step = rho * at(rows, i)
+        new = (w[i] + step * residual[i]) * multipliers[i] / (multipliers[i] + step)
+        change[i], w[i] = new - w[i], new
+
+
+@kernel
 def descend_budgets(budgets: Array, direction: Array, step: float, total: float) -> None:
     """Run line 3 of Algorithm 1."""
     for i in range(budgets.size):
@@ -133,3 +144,27 @@ def descend_budgets(budgets: Array, direction: Array, step: float, total: float)
     excess = max(budgets.sum() - total, 0.0) / budgets.size
     for i in range(budgets.size):
         budgets[i] -= excess
+
+
+@kernel
+def constraint_step(
+    w: Array,
+    residual: Array,
+    rho: float,
+    rows: PerEntry,
+    change: Array,
+    k: int,
+    state: Array,
+    budget_step: float,
+    total: float,
+    scale: float,
+    power: int,
+) -> None:
+    """Run the lines of Algorithm 1 for block k's constraint. `state` is budgets, zeta, xi_bar."""
+    budgets, zeta, xi_bar = state[0], state[1], state[2]
+    descend_budgets(budgets, xi_bar, budget_step, total)  # 3
+    zeta_hat = epigraph_step(w, zeta[k], residual, budgets[k], rho, rows, scale, power, change)
+    zeta[k] += zeta_hat  # 12, 15
+    for block in range(zeta.size):  # 16
+        xi_bar[block] = zeta[block]
+    xi_bar[k] += zeta.size * zeta_hat

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..model.blocks import RowBlocks
 from ..model.certificate import Prover
 from ..model.form import StandardForm
 from ..model.monitor import Monitor
+from ..model.point import Dual, Primal
 from ..model.result import DualPoint, Result
 from ..model.scaling import equilibrate
 from ..support.checks import Array
 from ..support.vectors import norm
 from .messages import explain
 from .methods import Deterministic, Method, Randomized
-from .plan import SINGLE_WORK, Features, Plan, Planner, choose_blocks
+from .plan import Features, Plan, Planner
 from .rotation import rotation
+from .setup import Setup
 from .start import cold_start, suits_single
 from .termination import Termination
 
@@ -34,38 +35,36 @@ class Course:
 
     #: The names of the iterations that have run, in turn.
     methods: list[str] = field(default_factory=list)
-    #: The first check's point, [u, *z, w], for a randomized run that diverges to go back to.
-    fallback: list[Array] = field(default_factory=list)
+    #: The first check's image, for a randomized run that diverges to go back to.
+    fallback: Array | None = None
     #: The misfit that counts as divergence.
     most_misfit: float = math.inf
 
 
 class Driver:
     def __init__(
-        self, problem: StandardForm, tol: float, monitor: Monitor, features: Features | None = None
+        self,
+        problem: StandardForm,
+        tol: float,
+        monitor: Monitor,
+        features: Features | None = None,
+        setup: Setup | None = None,
     ) -> None:
-        """Set up a cold start."""
+        """Set up a cold start. `setup` may come from the same problem with another radius."""
         self.given, self.problem = problem, problem.folded()
         self.monitor, self.features = monitor, features or Features()
-        self.partition = choose_blocks(self.problem, self.features.n_blocks)
-        randomized = len(self.partition) > 1
-        self.plan = Plan(randomized, single=randomized and problem.operator.work > SINGLE_WORK)
-        self._blocks: RowBlocks | None = None
-        self.scales = equilibrate(self.problem, self.blocks())
-        u, self.guess = cold_start(self.problem, self.scales, self.blocks())
+        self.setup = setup = setup or Setup(self.problem, self.features.n_blocks)
+        self.partition, self.scales = setup.partition, setup.scales
+        self.plan = Plan(setup.randomized, setup.single)
+        u, self.guess = cold_start(self.problem, self.scales, setup.blocks(setup.single))
         self.plan.single &= suits_single(self.problem, self.scales, self.guess)
 
         self.termination = Termination(Prover(self.problem, self.scales), tol)
         self.planner, self.course = Planner(), Course([self.plan.name])
+        self._proved: tuple[Primal, Dual] | None = None
         self.method = self.build()
         self.method.rule.start_at(self.guess.first_tau(self.method.rule.coupling))
         self.method.iteration.restart(u, self.problem.zero_z(), np.zeros(problem.shape[0]))
-
-    def blocks(self) -> RowBlocks:
-        dtype = np.float32 if self.plan.single else np.float64
-        if self._blocks is None or self._blocks.dtype != dtype:
-            self._blocks = RowBlocks(self.problem.operator, self.partition, dtype)
-        return self._blocks
 
     def build(self) -> Method:
         """Return the method that the plan calls for, not yet at any point."""
@@ -74,8 +73,8 @@ class Driver:
             problem, equilibrate(problem, data_first=True) if plan.data_first else self.scales
         )
         if plan.randomized:
-            return Randomized(problem, scales, self.blocks(), self.guess, self.features)
-        self._blocks = None
+            blocks, rule = self.setup.blocks(plan.single), self.setup.rule(scales, plan.single)
+            return Randomized(problem, scales, blocks, rule, self.guess, self.features)
         turn = (
             rotation(problem, scales, plan.image)
             if plan.rotated and plan.image is not None
@@ -125,9 +124,10 @@ class Driver:
     def _check(self, epoch: int) -> str | None:
         primal, dual = self.method.point(epoch)
         if status := self.termination.check(epoch, primal, dual, brisk=self.plan.randomized):
+            self._proved = primal, dual
             return status
-        if self.plan.randomized and not self.course.fallback:
-            self.course.fallback = [primal.u, *dual.z, dual.w]
+        if self.plan.randomized and self.course.fallback is None:
+            self.course.fallback = primal.u
             scale = np.abs(primal.residual) + np.abs(self.problem.target)
             self.course.most_misfit = self.problem.misfit(BLOW_UP * scale)
         found = self.termination.memory
@@ -149,8 +149,9 @@ class Driver:
             self.method.advance(epoch, seed)
             objective, misfit = self.method.iteration.figures()
         if self.plan.randomized and not misfit <= self.course.most_misfit:
-            u, *z, w = self.course.fallback
-            self._hand_over(Plan(randomized=False), u, z, w)
+            assert self.course.fallback is not None
+            z, w = self.problem.zero_z(), np.zeros(self.problem.shape[0])
+            self._hand_over(Plan(randomized=False), self.course.fallback, z, w)
             self.method.rule.start_at(self.guess.first_tau(self.method.rule.coupling))
             objective, misfit = self.method.iteration.figures()
         elif not math.isfinite(misfit) or math.isnan(objective):
@@ -164,7 +165,7 @@ class Driver:
 
     def _result(self, status: str | None) -> Result:
         monitor, termination = self.monitor, self.termination
-        primal, dual = self.method.iteration.point()
+        primal, dual = self._proved or self.method.iteration.point()
         if not (status or monitor.stop):
             status = termination.check(monitor.epochs, primal, dual, brisk=False, last=True)
         status = "stopped" if monitor.stop else status or "max_epochs"
@@ -182,5 +183,6 @@ class Driver:
             ", then ".join(self.course.methods),
             DualPoint(list(dual.z), dual.w, tuning),
         )
-        result.history.get("gap", np.empty(0))[-1:] = certificate.gap
+        if self.problem.has_gap:
+            result.history.setdefault("gap", np.empty(0))[-1:] = certificate.gap
         return result

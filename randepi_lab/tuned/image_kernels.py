@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..support.checks import Array, PerEntry
-from ..support.jit import at, kernel
+from ..support.jit import at, clamp, kernel
 
 
 @kernel
@@ -13,7 +13,7 @@ def descend(
     """u = clip(u - step * columns * t), which is line 2 of Algorithm 1."""
     tau = u.dtype.type(step)
     for i in range(u.size):
-        u[i] = min(max(u[i] - tau * at(columns, i) * t[i], at(lower, i)), at(upper, i))
+        u[i] = clamp(u[i] - tau * at(columns, i) * t[i], at(lower, i), at(upper, i))
 
 
 @kernel
@@ -32,7 +32,7 @@ def descend_l1(
     for i in range(u.size):
         stride = tau * at(columns, i)
         low, high = u[i] - stride * (t[i] + at(weights, i)), u[i] - stride * (t[i] - at(weights, i))
-        u[i] = min(max(min(max(at(kink, i), low), high), at(lower, i)), at(upper, i))
+        u[i] = clamp(clamp(at(kink, i), low, high), at(lower, i), at(upper, i))
 
 
 @kernel
@@ -84,7 +84,7 @@ def difference_step(
     change, ahead = np.empty_like(u), u[stride:]
     for i in range(ahead.size):
         old = z[i]
-        new = min(max(old + rho * at(gains, i) * (ahead[i] - u[i]), -one), one)
+        new = clamp(old + rho * at(gains, i) * (ahead[i] - u[i]), -one, one)
         z[i] = new
         change[i] = at(weight, i) * (new - old)
     _zero_last(z, stride, length)

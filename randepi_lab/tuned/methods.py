@@ -19,8 +19,8 @@ from .rotation import Rotation
 from .start import DAMPING, Guess
 from .steps import StepRule, Window, scaled_lengths
 
-#: The relative accuracy of the norms. Many blocks are measured more roughly than one.
-WHOLE_RTOL, BLOCK_RTOL = 1e-2, 2e-2
+#: The relative accuracy of the whole operator's norm.
+WHOLE_RTOL = 1e-2
 #: Between restarts, the balance of the deterministic steps is looked at this often.
 BALANCE_EPOCHS = 32
 #: If epsilon is out of reach, w is not pushed beyond this multiple of its guessed length. The
@@ -68,6 +68,7 @@ class Randomized:
         problem: StandardForm,
         scales: Scales,
         blocks: RowBlocks,
+        rule: StepRule,
         guess: Guess,
         features: Features,
     ) -> None:
@@ -75,7 +76,7 @@ class Randomized:
         scale = problem.fidelity.natural_scale(problem.epsilon, problem.shape[0], len(blocks.parts))
         scale = scale if features.scaled_epigraph else 1.0
         self.iteration = RandomizedIteration(problem, scales, blocks, scale, guess.level)
-        self.rule = StepRule.measured(problem, scales, blocks, BLOCK_RTOL)
+        self.rule = rule
         self.multiplier, self.mean, self.window = MultiplierRestarts(), MeanRestarts(), Window()
 
     def advance(self, epoch: int, seed: int) -> None:
@@ -84,7 +85,7 @@ class Randomized:
         rng = np.random.default_rng([seed, epoch])
         order = rng.permutation(count) if features.shuffling else rng.integers(count, size=count)
         terms, steps = range(len(iteration.z)), self.rule.steps(self.guess.boost(epoch))
-        iteration.run(((terms, k) for k in order.tolist()), steps)
+        iteration.run([(terms, k) for k in order.tolist()], steps)
 
         if features.cap and self.guess.is_opening(epoch):
             factor = self.guess.cap(norm(iteration.w))
@@ -119,7 +120,8 @@ class Randomized:
 
     def point(self, epoch: int) -> tuple[Primal, Dual]:
         """Return the latest point or, if it is much better, restart from the recent mean."""
-        iteration, latest = self.iteration, self.iteration.point()
+        iteration = self.iteration
+        latest = iteration.point(exact=epoch > 0 or not self.guess.opening)
         if not (mean := self.mean.candidate(epoch)):
             return latest
         kept = {name: x.copy() for name, x in iteration.variables().items()}

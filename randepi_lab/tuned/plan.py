@@ -14,6 +14,10 @@ from ..support.checks import Array
 from ..support.vectors import norm
 from .rotation import can_rotate
 
+#: A projector keeps this many blocks before any gets a second view.
+FEWEST_BLOCKS = 60
+#: The arrays of an image of up to this many pixels stay in a processor's last cache.
+CACHED_UNKNOWNS = 1 << 20
 #: Float32 pays from this `work` on.
 SINGLE_WORK = 2e5
 #: Float32 is left when the error, or the residual over the data, is below these. Both are some
@@ -87,6 +91,11 @@ def _focus(problem: StandardForm, u: Array | None) -> float:
     return min((u.size - count) / count, MOST_FOCUS)
 
 
+def views_at_once(unknowns: int) -> int:
+    """Return how many views cost about as much as the image's update, which slows out of cache."""
+    return 3 if unknowns < CACHED_UNKNOWNS else 8
+
+
 def choose_blocks(problem: StandardForm, n_blocks: int | None) -> list[Array]:
     """Take as many blocks as leave each about as costly as the rest of a step."""
     operator = problem.operator
@@ -94,7 +103,7 @@ def choose_blocks(problem: StandardForm, n_blocks: int | None) -> list[Array]:
     if n_blocks is None:
         n_blocks = max(1, int(operator.work / (2 * problem.shape[1] + CALL_WORK)))
         if groups <= 2 * n_blocks and n_blocks > 1:
-            n_blocks = groups
+            n_blocks = min(groups, max(FEWEST_BLOCKS, groups // views_at_once(problem.shape[1])))
     has_views = groups < operator.cuts.size - 1
     return partition_rows(operator, n_blocks, "interleaved" if has_views else "contiguous")
 

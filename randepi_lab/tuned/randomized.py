@@ -1,10 +1,7 @@
 """Algorithm 1 of the paper, compiled and in place. `paper.algorithm_1` is its specification."""
 
-import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +10,11 @@ from ..model.form import StandardForm
 from ..model.point import Dual, Primal
 from ..model.scaling import Scales
 from ..support.checks import Array
-from .data_kernels import descend_budgets, epigraph_step
-from .image_kernels import extrapolate
+from ..support.vectors import side_by_side
+from .data_kernels import constraint_step, penalty_step
 from .steps import Steps
-from .updates import PrimalStep, is_compiled, term_step
+from .updates import FusedUpdate, ImageUpdate, PrimalStep
 
-#: From this many unknowns on, a second thread saves more than handing work to it costs.
-OVERLAP_SIZE = 100_000
 #: The regularisation terms and the block of rows that one step updates.
 Draw = tuple[Sequence[int], int]
 
@@ -41,71 +36,47 @@ class RandomizedIteration:
         level: float = 0.0,
     ) -> None:
         self.problem, self.scales, self.scale, self.level = problem, scales, scale, level
-        self.u, self.t, self.t_bar = np.zeros((3, problem.shape[1]))
-        self.z = problem.zero_z()
-        self.budgets, self.zeta, self.xi_bar = np.zeros((3, len(blocks.parts)))
+        self.blocks, dtype = blocks, blocks.dtype
+        sizes = [problem.shape[1]] * 3 + problem.heights
+        self.u, self.t, self.t_bar, *self.z = side_by_side(sizes, dtype)
+        self.descend = PrimalStep(problem, scales.columns, level, dtype)
+        kind = FusedUpdate if FusedUpdate.suits(problem) else ImageUpdate
+        self.update = kind(self.descend, scales, self.u, self.z, self.t, self.t_bar)
+        self._state = np.zeros((3, len(blocks.parts)))
+        self.budgets, self.zeta, self.xi_bar = self._state
         #: The misfit that the steps aim at.
         self.epsilon = problem.epsilon
+        #: A fixed multiplier for each row, which takes the constraint's place if it is given.
+        self.multipliers: Array | None = None
 
         # Vectors over the measurements are held block by block.
         self.order, rows = np.concatenate(blocks.partition), scales.rows[-1]
         ends = np.cumsum([0, *map(len, blocks.partition)]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.rows = [rows if isinstance(rows, float) else rows[part] for part in blocks.partition]
-        flat = np.full(self.u.size, level)
-        self.v = (-problem.residual(flat) if level else problem.target)[self.order]
+        self.v, flat = problem.target[self.order], np.full(self.u.size, level)
+        self.approximate = any(part.is_approximate for part in blocks.parts)
+        if level:  # Only large offsets need more digits than the blocks have.
+            self.v -= (blocks if self.approximate else problem.operator).forward(flat)[self.order]
         self.w, self.residual = np.zeros((2, self.v.size))
-        self.use(blocks)
-        # The terms and the block are independent within a step, so the result is the same.
-        overlap = self.u.size >= OVERLAP_SIZE and self.z and all(map(is_compiled, problem.terms))
-        self.helper = ThreadPoolExecutor(1) if overlap and (os.cpu_count() or 1) > 1 else None
+        vectors = self.v, self.w, self.residual, np.empty(self.v.size, dtype)
+        self._by_block = [tuple(x[rows] for x in vectors) for rows in self.spans]
 
-    def use(self, blocks: RowBlocks) -> None:
-        """Take these blocks, and their precision for everything that is as large as the image."""
-        self.blocks, dtype = blocks, blocks.dtype
-        self.u, self.t, self.t_bar = (x.astype(dtype) for x in (self.u, self.t, self.t_bar))
-        self.z = [z.astype(dtype) for z in self.z]
-        self.descend = PrimalStep(self.problem, self.scales.columns, self.level, dtype)
-        pairs = zip(self.problem.terms, self.scales.rows, strict=False)
-        self.term_steps = [term_step(term, rows, dtype) for term, rows in pairs]
-
-    def run(self, draws: Iterable[Draw], steps: Steps) -> None:
+    def run(self, draws: Sequence[Draw], steps: Steps) -> None:
         """Take one step for each draw. The numbers are the lines of Algorithm 1."""
-        u, t, t_bar, z, zeta = self.u, self.t, self.t_bar, self.z, self.zeta
-        budgets, xi_bar, scale = self.budgets, self.xi_bar, self.scale
-        power, total = self.problem.fidelity.power, self._total_budget
-        w_weight, z_hat = float(len(self.spans)), np.zeros_like(u)
-
-        def update_terms(chosen: Sequence[int]) -> None:
-            for j in chosen:
-                self.term_steps[j](z[j], u, steps.terms[j], z_hat)
-
-        for chosen, k in draws:
-            self.descend(u, t_bar, steps.primal)  # 2
-            descend_budgets(budgets, xi_bar, steps.budget, total)  # 3
-            wait_for_terms = self._launch(update_terms, chosen)  # 5-7
-
-            block, rows, rho = self.blocks.parts[k], self.spans[k], steps.blocks[k]
-            residual = np.subtract(block.forward(u), self.v[rows], out=self.residual[rows])
-            change = np.empty(residual.size, u.dtype)
-            zeta_hat = epigraph_step(  # 8-10, 12
-                self.w[rows], zeta[k], residual, budgets[k], rho, self.rows[k], scale, power, change
-            )
+        u, state, update = self.u, self._state, self.update
+        constants = steps.budget, self._total_budget, self.scale, self.problem.fidelity.power
+        self.descend(u, self.t_bar, steps.primal)  # 2
+        for number, (chosen, k) in enumerate(draws, 1):
+            block, rho, rows = self.blocks.parts[k], steps.blocks[k], self.rows[k]
+            v, w, residual, change = self._by_block[k]
+            np.subtract(block.forward(u), v, residual)
+            if self.multipliers is None:  # 3, 8-10, 12, 15, 16
+                constraint_step(w, residual, rho, rows, change, k, state, *constants)
+            else:
+                penalty_step(w, residual, rho, rows, self.multipliers[self.spans[k]], change)
             w_hat = block.adjoint(change)  # 11
-
-            wait_for_terms()
-            z_weight = len(z) / len(chosen) if z else 0.0
-            extrapolate(t, t_bar, z_hat, z_weight, w_hat, w_weight)  # 13, 14
-            zeta[k] += zeta_hat  # 15
-            xi_bar[:] = zeta  # 16
-            xi_bar[k] += w_weight * zeta_hat
-
-    def _launch(self, job: Callable[[Any], None], argument: Any) -> Callable[[], None]:
-        """Run a job, on the second core if there is a helper, and return how to wait for it."""
-        if self.helper:
-            return self.helper.submit(job, argument).result
-        job(argument)
-        return lambda: None
+            update.run(chosen, w_hat, steps, number == len(draws))  # 5-7, 13, 14, 2
 
     def restart(self, u: Array, z: Sequence[Array], w: Array) -> None:
         """Start from a primal-dual point, with the budgets and zeta that suit it."""
@@ -113,12 +84,10 @@ class RandomizedIteration:
         self.u[:], self.w[:] = u.clip(*problem.bounds) - self.level, w[self.order]
         for mine, given in zip(self.z, z, strict=True):
             mine[:] = given
-        self.t[:] = self.t_bar[:] = 0
+        self.t[:] = self.t_bar[:] = self._quick_t() if w.any() or any(map(np.any, z)) else 0
         shares = np.array([rows.stop - rows.start for rows in self.spans], float)
-        if w.any() or any(part.any() for part in z):
-            residual = self.point()[0].residual[self.order]
-            if w.any() and residual.any():
-                shares = np.array([problem.misfit(residual[rows]) for rows in self.spans])
+        if w.any() and (residual := self.quick_residual()).any():
+            shares = np.array([problem.misfit(residual[rows]) for rows in self.spans])
         self.budgets[:] = shares / shares.sum() * self._total_budget
         price = fidelity.budget_price(fidelity.dual_norm(w), problem.epsilon, self.scale)
         self.zeta[:] = self.xi_bar[:] = -price
@@ -133,18 +102,38 @@ class RandomizedIteration:
     def image(self) -> Array:
         return self.descend.image(self.u)
 
-    def point(self) -> tuple[Primal, Dual]:
-        """Return the point in float64, and rid t of the rounding that it has gathered."""
-        problem, z = self.problem, [z.astype(np.float64) for z in self.z]
-        residual, t = np.empty_like(self.v), problem.psi_adjoint(z)
+    def point(self, exact: bool = True) -> tuple[Primal, Dual]:
+        """Return the point in float64, and rid t of the rounding that it has gathered.
+
+        Approximate blocks are corrected here, unless `exact` is false: t becomes the operator's
+        own, and v takes up the blocks' error at this image. The iteration then stands still only at
+        a solution of the true problem.
+        """
+        problem, u, w = self.problem, self.image(), self.in_data_order(self.w)
+        z, residual = [part.astype(np.float64) for part in self.z], self.quick_residual()
+        if self.approximate and exact:
+            primal, dual = Primal.at(problem, u), Dual.at(problem, z, w)
+            self.v += residual - primal.residual[self.order]
+        else:
+            images = problem.images(self.u.astype(np.float64))
+            primal = Primal(problem, u, self.in_data_order(residual), images)
+            dual = Dual(
+                problem, z, w, self.t.astype(float) if self.approximate else self._quick_t()
+            )
+        self._shift(dual.t - self.t)
+        return primal, dual
+
+    def quick_residual(self) -> Array:
+        return np.asarray(
+            np.concatenate([part.forward(self.u) for part in self.blocks.parts]) - self.v
+        )
+
+    def _quick_t(self) -> Array:
+        t = self.problem.psi_adjoint([z.astype(np.float64) for z in self.z])
         for block, rows in zip(self.blocks.parts, self.spans, strict=True):
-            residual[rows] = block.forward(self.u) - self.v[rows]
             if self.w[rows].any():
                 t += block.adjoint(self.w[rows].astype(self.u.dtype))
-        self._shift(t - self.t)
-        images = problem.images(self.u.astype(np.float64))
-        primal = Primal(problem, self.image(), self.in_data_order(residual), images)
-        return primal, Dual(problem, z, self.in_data_order(self.w), t)
+        return t
 
     def figures(self) -> tuple[float, float]:
         """Return the objective, and the misfit of the residuals that the steps last saw."""
@@ -152,7 +141,7 @@ class RandomizedIteration:
 
     def variables(self) -> dict[str, Array]:
         """Return every array that a step changes, not copied."""
-        names = ("u", "t", "t_bar", "budgets", "zeta", "xi_bar", "w", "residual")
+        names = ("u", "t", "t_bar", "budgets", "zeta", "xi_bar", "w", "residual", "v")
         return {n: getattr(self, n) for n in names} | {f"z{j}": z for j, z in enumerate(self.z)}
 
     def assign(self, values: Mapping[str, Array]) -> None:

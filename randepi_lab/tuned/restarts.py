@@ -92,22 +92,20 @@ class MeanRestarts:
     """
 
     count: int = 0
-    sums: dict[str, Array] = field(default_factory=dict)
+    means: dict[str, Array] = field(default_factory=dict)
 
     def add(self, epoch: int, variables: Mapping[str, Array]) -> None:
         if epoch < TRAVELLING_EPOCHS:
             return
         if not self.count:
-            self.sums = {name: np.zeros(x.size) for name, x in variables.items()}
-        for name, x in variables.items():
-            self.sums[name] += x
+            self.means = {name: np.zeros_like(x) for name, x in variables.items()}
         self.count += 1
+        for name, x in variables.items():
+            self.means[name] += (x - self.means[name]) / self.count
 
     def candidate(self, epoch: int) -> dict[str, Array]:
         """Return the mean, once it spans enough of the run to be worth two products."""
-        if self.count < max(MEAN_PART * epoch, 1):
-            return {}
-        return {name: total / self.count for name, total in self.sums.items()}
+        return self.means if self.count >= max(MEAN_PART * epoch, 1) else {}
 
     def due(self, epoch: int, latest_error: float, mean_error: float) -> bool:
         """Say whether to restart from the mean."""

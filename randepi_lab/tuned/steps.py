@@ -196,7 +196,7 @@ class Window:
 
     def close(self, epoch: int, variables: Sequence[Array]) -> list[Array]:
         """Open the next window, and return the moves in this one, if there was one."""
-        before, self.first = self.first, [x.astype(np.float64) for x in variables]
+        before, self.first = self.first, [x.copy() for x in variables]
         self.end = epoch + max(WINDOW_EPOCHS, int(WINDOW_PART * epoch))
         moves = [new - old for new, old in zip(self.first, before, strict=False)]
         if moves and (length := norm(w := self.first[-1])):

@@ -24,6 +24,8 @@ INSIDE = 0.3
 PROOF_PRODUCTS = 200
 #: In between, a proof may use this many, which is all that denoising needs.
 QUICK_PRODUCTS = 8
+#: After a brisk epoch, a proof also takes as many steps on z as cost a few epochs, up to this many.
+RELAXATIONS = 150
 #: In a run shorter than this, more epochs are cheaper than least squares on a far-off point.
 YOUNG_EPOCHS = 400
 #: After a failed proof, the next comes when the run is this much longer or, if that is sooner,
@@ -78,11 +80,10 @@ class Termination:
         """Return "converged" or "infeasible" once that is proved. The check then stays due.
 
         `brisk` says that an epoch gains more than a step of least squares, as a randomized one
-        does. The `last` check of a run spares no effort.
+        does unless products are cheap. The `last` check of a run spares no effort.
         """
         memory, found = self.memory, estimate(primal, dual, self.prover.scales)
         memory.gap, memory.error, memory.aim = found.gap, found.error, self._aim(primal, dual)
-        brisk = brisk and not self.prover.cheap
 
         promising = found.hoped_gap <= self.tol
         # Where the optimum is zero, the relative gap never closes.
@@ -108,6 +109,8 @@ class Termination:
 
         far = found.hoped_gap > FAR * self.tol and epoch > CHECK_EPOCHS
         memory.next_check = epoch + max((1 + far) * CHECK_EPOCHS, int(CHECK_PART * epoch))
+        if memory.floor:
+            memory.next_check = min(memory.next_check, memory.last_epoch)
         return None
 
     def distrust(self, u: Array) -> None:
@@ -125,9 +128,11 @@ class Termination:
 
     def _budget(self, epoch: int, gap: float, brisk: bool, last: bool) -> Budget:
         young, near = epoch < YOUNG_EPOCHS and not (last or self._tiny), gap <= FAR * self.tol
+        steps = brisk * min(RELAXATIONS, int(self.problem.operator.work / self.problem.shape[1]))
+        brisk = brisk and not self.prover.cheap
         if (epoch < self.memory.next_effort and not last) or (young and not near):
-            return Budget(0 if brisk else QUICK_PRODUCTS)
-        return Budget(max(PROOF_PRODUCTS, epoch), near_miss=FAR if young and brisk else 0)
+            return Budget(0 if brisk else QUICK_PRODUCTS, relaxations=steps)
+        return Budget(max(PROOF_PRODUCTS, epoch), FAR if young and brisk else 0, steps)
 
     def _spend(self, epoch: int, budget: Budget) -> None:
         if budget.limit > QUICK_PRODUCTS:
@@ -136,16 +141,18 @@ class Termination:
     def _prove(
         self, epoch: int, primal: Primal, dual: Dual, budget: Budget, vanishing: bool
     ) -> None:
-        memory, point = self.memory, (primal.u, dual.z, dual.w)
+        memory = self.memory
         radius = memory.aim ** (1 / self.problem.fidelity.power)
         found = self.prover.least(primal.u, self.tol, budget) if vanishing else None
-        found = found or self.prover.prove(point, self.tol, radius, budget, memory.witness)
+        found = found or self.prover.prove(primal, dual, self.tol, radius, budget, memory.witness)
         if found.feasible and found.gap <= self.tol:
             self.certificate = found
             return
         self._spend(epoch, budget)
         memory.witness = found.u if found.feasible else memory.witness
         memory.next_proof = int(RETRY_GROWTH * epoch)
+        if budget.relaxations and found.feasible:  # A check brings two halvings at the most.
+            memory.next_proof += int(CHECK_EPOCHS * math.log2(found.gap / self.tol) / 2)
         memory.trigger = memory.gap * float(np.clip(self.tol / found.gap, *RETRY_FALL))
 
     def _refute(self, epoch: int, primal: Primal, dual: Dual, budget: Budget) -> None:

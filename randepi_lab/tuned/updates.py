@@ -1,14 +1,17 @@
 """The steps on u and on z, bound to their scales and precision, and compiled where possible."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..model.form import StandardForm
-from ..model.terms import Gradient, Penalty
+from ..model.scaling import Scales
+from ..model.terms import Gradient, Norm, Penalty
 from ..support.checks import Array, PerEntry
 from . import image_kernels
+from .fused import tv_pass
+from .steps import Steps
 
 #: Takes z, u, the step and z_hat. It updates z, and adds Psi^T (its change) to z_hat.
 TermStep = Callable[[Array, Array, float, Array], None]
@@ -24,9 +27,15 @@ class PrimalStep:
         if problem.has_l1:
             self.arguments += [_cast(problem.l1_weights, dtype), _cast(-origin, dtype)]
 
-    def __call__(self, u: Array, t: Array, step: float) -> None:
+    def __call__(self, u: Array, t: Array, step: float, first: int = 0) -> None:
+        """Update the unknowns from `first` on."""
         descend = image_kernels.descend_l1 if self.problem.has_l1 else image_kernels.descend
-        descend(u, t, step, *self.arguments)
+        if first:
+            descend(
+                u[first:], t[first:], step, *(x[first:] if x.ndim else x for x in self.arguments)
+            )
+        else:
+            descend(u, t, step, *self.arguments)
 
     def image(self, u: Array) -> Array:
         """Add the origin, in float64. An entry on a rounded bound lands on the bound itself."""
@@ -37,15 +46,77 @@ class PrimalStep:
         return image
 
 
-def is_compiled(term: Penalty) -> bool:
-    """Say whether the term's step is one kernel, which releases the GIL."""
-    return isinstance(term.psi, Gradient) and term.psi.direct
+class ImageUpdate:
+    """All of a step that is as large as the image, on arrays that it changes in place."""
+
+    def __init__(
+        self, descend: PrimalStep, scales: Scales, u: Array, z: list[Array], t: Array, t_bar: Array
+    ) -> None:
+        self.descend, self.u, self.z, self.t, self.t_bar = descend, u, z, t, t_bar
+        pairs = zip(descend.problem.terms, scales.rows, strict=False)
+        self.term_steps = [term_step(term, rows, u.dtype) for term, rows in pairs]
+        self.z_hat = np.zeros_like(u)
+
+    def run(self, chosen: Sequence[int], w_hat: Array, steps: Steps, last: bool) -> None:
+        """Take lines 5 to 7, 13 and 14 and, unless this is the `last` step, the next line 2."""
+        for j in chosen:
+            self.term_steps[j](self.z[j], self.u, steps.terms[j], self.z_hat)
+        z_weight = len(self.z) / len(chosen) if self.z else 0.0
+        image_kernels.extrapolate(
+            self.t, self.t_bar, self.z_hat, z_weight, w_hat, float(len(steps.blocks))
+        )
+        if not last:
+            self.descend(self.u, self.t_bar, steps.primal)
+
+
+class FusedUpdate(ImageUpdate):
+    """The same in one pass, where the only terms are the TV of a 2-D image."""
+
+    @staticmethod
+    def suits(problem: StandardForm) -> bool:
+        maps = [term.psi for term in problem.terms if isinstance(term, Norm)]
+        tvs = [psi for psi in maps if isinstance(psi, Gradient) and psi.direct]
+        if len(tvs) != len(problem.terms) or [a for psi in tvs for a in psi.axes] != [0, 1]:
+            return False
+        alike = tvs[0].sides == tvs[-1].sides and np.array_equal(tvs[0].weight, tvs[-1].weight)
+        l1_weights = np.broadcast_to(problem.l1_weights, problem.shape[1])[: tvs[0].count]
+        return alike and len(tvs[0].sides) == 2 and not l1_weights.any()
+
+    def __init__(
+        self, descend: PrimalStep, scales: Scales, u: Array, z: list[Array], t: Array, t_bar: Array
+    ) -> None:
+        super().__init__(descend, scales, u, z, t, t_bar)
+        psi = descend.problem.terms[0].psi
+        assert isinstance(psi, Gradient)
+        self.count = n = psi.count
+        arrays = (u, z[0][:n], z[-1][-n:], t, t_bar)
+
+        def on_image(values: PerEntry) -> Any:
+            return _cast(values[:n] if np.ndim(values) else values, u.dtype)  # type: ignore[index]
+
+        gains = [on_image(psi.weight * on_image(scales.rows[j])) for j in (0, len(z) - 1)]
+        primal = map(on_image, descend.arguments[:3])
+        weight = on_image(psi.weight)
+        self.arguments: Any = (*arrays, psi.sides, len(z) == 1, weight, *gains, *primal)
+
+    def run(self, chosen: Sequence[int], w_hat: Array, steps: Steps, last: bool) -> None:
+        if len(chosen) < len(self.z):
+            return super().run(chosen, w_hat, steps, last)
+        n, w_weight = self.count, float(len(steps.blocks))
+        numbers = (steps.terms[0], steps.terms[-1], w_weight, steps.primal)
+        tv_pass(w_hat, numbers, not last, *self.arguments)
+        if n < w_hat.size:  # The unknowns after the image, such as the offsets of stripes.
+            image_kernels.extrapolate(
+                self.t[n:], self.t_bar[n:], self.z_hat[n:], 0.0, w_hat[n:], w_weight
+            )
+            if not last:
+                self.descend(self.u, self.t_bar, steps.primal, n)
 
 
 def term_step(term: Penalty, rows: PerEntry, dtype: Any) -> TermStep:
     """Return lines 5 to 7 of Algorithm 1, where row i takes the step times rows[i]."""
     psi = term.psi
-    if not (isinstance(psi, Gradient) and is_compiled(term)):
+    if not (isinstance(psi, Gradient) and psi.direct):
 
         def general(z: Array, u: Array, step: float, z_hat: Array) -> None:
             new = term.dual_prox(z + step * rows * psi.forward(u), step).astype(dtype, copy=False)
@@ -68,4 +139,4 @@ def _cast(values: PerEntry, dtype: Any) -> Any:
     """Return a number or an array in the kernels' precision. A huge bound may become infinite."""
     with np.errstate(over="ignore"):
         array = np.asarray(values).astype(dtype)
-    return array.ravel()[0] if array.size == 1 else array
+    return array.ravel()[0] if array.min() == array.max() else array

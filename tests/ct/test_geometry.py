@@ -49,18 +49,37 @@ def test_adjoint_and_every_form_agree(name, size):
     phi, rng = BEAMS[name](size, ANGLES), np.random.default_rng(0)
     u, y, matrix = rng.random(phi.shape[1]), rng.random(phi.shape[0]), phi.matrix()
     assert (phi @ u) @ y == pytest.approx(u @ (phi.T @ y), rel=1e-11)
-    three_views = 3 * size * size * 33
-    others = [BEAMS[name](size, ANGLES, memory=m) for m in (0, three_views)]
-    for form in (phi, *others, pickle.loads(pickle.dumps(phi))):
+    for form in (phi, BEAMS[name](size, ANGLES, memory=0), pickle.loads(pickle.dumps(phi))):
         assert relative(form @ u, matrix @ u) < 1e-13
         assert relative(form.T @ y, matrix.T @ y) < 1e-13
-        for dtype, tolerance in ((np.float32, 2e-6), (np.float64, 1e-13)):
-            partition = partition_rows(as_operator("phi", form), 4, "interleaved")
-            for rows, block in zip(
-                partition, as_operator("phi", form).split(partition, dtype), strict=True
-            ):
-                assert relative(block.forward(u), matrix[rows] @ u) < tolerance
-                assert relative(block.adjoint(y[rows]), matrix[rows].T @ y[rows]) < tolerance
+    partition = partition_rows(operator := as_operator("phi", phi), 4, "interleaved")
+    for rows, block in zip(partition, operator.split(partition, np.float64), strict=True):
+        assert relative(block.forward(u), matrix[rows] @ u) < 1e-13
+        assert relative(block.adjoint(y[rows]), matrix[rows].T @ y[rows]) < 1e-13
+
+
+@pytest.mark.parametrize("name", BEAMS)
+@pytest.mark.parametrize("size", [1, 7, 50, 171])
+def test_the_iterations_projectors_are_an_adjoint_pair_near_the_exact_one(name, size):
+    phi, rng = BEAMS[name](size, [*ANGLES, 89.7, 90.01, 270.5]), np.random.default_rng(0)
+    (quick,) = as_operator("phi", phi).split([np.arange(phi.shape[0])], np.float32)
+    u, y = rng.random(phi.shape[1]), rng.random(phi.shape[0])
+    assert quick.forward(u) @ y == pytest.approx(u @ quick.adjoint(y), rel=1e-5)
+    if size >= 50:
+        assert relative(quick.forward(u), phi @ u) < (0.02 if "fan" in name else 0.005)
+        assert relative(quick.adjoint(y), phi.T @ y) < (0.02 if "fan" in name else 0.005)
+
+
+@pytest.mark.parametrize("name", ["parallel", "fan"])
+def test_the_solution_is_that_of_the_exact_projector(name):
+    phi, rng = BEAMS[name](48, np.arange(0, 360, 7.0)), np.random.default_rng(0)
+    data = phi @ rl.head_ct(48).ravel() + rng.normal(0, 0.05, phi.shape[0])
+    ours, stored = (
+        rl.solve(rl.Problem(form, data, None, rl.TV((48, 48)), (0, 1), sigma=0.05), tol=1e-6)
+        for form in (phi, phi.matrix())
+    )
+    assert ours.objective == pytest.approx(stored.objective, rel=2e-6)
+    assert relative(ours.u, stored.u) < 1e-4
 
 
 @pytest.mark.parametrize("source", [None, 400.0, 110.0])

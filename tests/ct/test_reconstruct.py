@@ -8,11 +8,13 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+import tqdm.auto
 
 import randepi_lab as rl
-from randepi_lab.ct import jobs, radius, stacks
+from randepi_lab.ct import jobs, stacks
 from randepi_lab.ct.center import find_center
 from randepi_lab.study.scans import filtered_back_projection, simulate_scan
+from randepi_lab.support.threads import thread_count
 
 from ..conftest import relative
 
@@ -90,14 +92,29 @@ def test_overrides_are_kept_unless_no_image_fits(scan):
     assert done.status == "converged" and done.sigma > 1e-3
 
 
-def test_the_lowest_sigma_is_feasible(tmp_path, monkeypatch):
-    angles, posed = np.arange(0, 180, 3.0), []
-    sinogram = project(angles, 31.5) + 0.5 * (np.arange(60)[:, None] % 2)  # No image explains this.
-    run = radius.run
-    monkeypatch.setattr(radius, "run", lambda p, *others: posed.append(p) or run(p, *others))
-    done = rl.reconstruct(as_scan(tmp_path, sinogram, angles), corrections=False)
-    assert done.status == "converged"
-    assert rl.solve(min(posed, key=lambda p: p.epsilon), tol=1e-2).status == "converged"
+@pytest.mark.parametrize("progress", [False, True])
+@pytest.mark.parametrize("row", [0, [0, 1]])
+def test_one_bar_names_each_stage(scan, row, progress, capsys, monkeypatch):
+    bars, make = [], tqdm.auto.tqdm
+    monkeypatch.setattr(tqdm.auto, "tqdm", lambda **options: bars.append(1) or make(**options))
+    rl.reconstruct(scan, row, progress=progress)
+    shown = capsys.readouterr().err
+    assert len(bars) == progress
+    for stage in ("looking for defects", "finding the centre", "choosing the radius", "solving"):
+        assert (f"reconstruct, {stage}" in shown) == progress
+
+
+def test_a_worker_keeps_to_one_thread(scan, monkeypatch):
+    counts, work = [], stacks.reconstruct_row
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setattr(
+        stacks, "reconstruct_row", lambda *a: counts.append(thread_count()) or work(*a)
+    )
+    with ThreadPoolExecutor(1) as pool:
+        for executor in (pool, None):
+            rl.reconstruct(scan, [0], executor=executor)
+    assert counts == [1, 4]
 
 
 def test_says_when_the_object_overflows(tmp_path):

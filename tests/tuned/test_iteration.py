@@ -7,13 +7,14 @@ import pytest
 import randepi_lab as rl
 from randepi_lab import paper
 from randepi_lab.model.blocks import RowBlocks, partition_rows
+from randepi_lab.model.operators import Leading
 from randepi_lab.model.problem import standard_form
 from randepi_lab.model.regularizers import terms_of
 from randepi_lab.model.scaling import Scales
 from randepi_lab.tuned import data_kernels
 from randepi_lab.tuned.randomized import RandomizedIteration
 from randepi_lab.tuned.steps import Steps
-from randepi_lab.tuned.updates import term_step
+from randepi_lab.tuned.updates import FusedUpdate, term_step
 
 from ..reference import REGULARIZERS, differences, make_case
 
@@ -38,6 +39,38 @@ def test_the_tuned_iteration_is_the_papers_step_for_step(regularizer, fidelity, 
         ours, theirs = np.concatenate([tuned.u, *tuned.z, tuned.w]), np.concatenate([u, *z, *w])
         assert np.abs(ours - theirs).max() < 1e-12
     assert np.ptp(u) > 0.1
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (1, 5), (5, 1)])
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("uniform", [False, True])
+def test_the_fused_pass_is_the_separate_updates(shape, isotropic, uniform, monkeypatch):
+    rng, pixels = np.random.default_rng(0), np.prod(shape)
+    size = pixels + 3 * (not uniform)  # With three more unknowns, as stripes are.
+    tv, bounds, columns = rl.TV(shape, isotropic), (0, 1), 1.0
+    if not uniform:
+        tv = rl.TV(
+            shape, isotropic, weight=rng.uniform(0.5, 2, shape), operator=Leading(pixels, size)
+        )
+        tv += rl.L1(weight=np.arange(size) >= pixels)
+        bounds, columns = (-rng.random(size), rng.random(size)), rng.uniform(0.5, 1, size)
+    phi = rng.normal(size=(12, size))
+    problem = standard_form(rl.Problem(phi, phi @ rng.random(size), 0.1, tv, bounds)).folded()
+    rows = [1.0 if uniform else np.resize(rng.uniform(0.5, 1, pixels), m) for m in problem.heights]
+    scales, terms = Scales(columns, [*rows, 1.0], [], np.ones(12)), range(len(rows))
+    blocks = RowBlocks(problem.operator, np.split(np.arange(12), 3), np.float64)
+
+    def run():
+        iteration = RandomizedIteration(problem, scales, blocks, 1.0)
+        for _ in range(10):
+            steps = Steps(0.02, 0.02, [2.0, 1.0][: len(terms)], [0.1] * 3)
+            iteration.run([(terms, k) for k in (2, 0, 1)], steps)
+        return np.concatenate([*iteration.variables().values()])
+
+    assert FusedUpdate.suits(problem)
+    fused = run()
+    monkeypatch.setattr(FusedUpdate, "suits", lambda problem: False)
+    assert fused == pytest.approx(run(), abs=1e-12)
 
 
 def epigraph_step(y, height, rows, scale, power):

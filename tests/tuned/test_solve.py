@@ -5,7 +5,8 @@ import pyproximal
 import pytest
 
 import randepi_lab as rl
-from randepi_lab.tuned import randomized, steps
+from randepi_lab.support import threads
+from randepi_lab.tuned import steps
 
 from ..conftest import relative, repose
 from ..reference import differences, disagreement, make_case, random_case
@@ -153,10 +154,18 @@ def test_a_prox_that_returns_nan_is_named():
         rl.solve(repose(make_case(0).problem, regularizer=term))
 
 
-def test_the_second_thread_changes_nothing(small, monkeypatch):
+def test_threads_change_nothing(small, monkeypatch):
     alone = rl.solve(small.problem, tol=1e-2)
-    monkeypatch.setattr(randomized, "OVERLAP_SIZE", 0)
+    monkeypatch.setattr(threads, "LEAST_NANOSECONDS", 1)
+    monkeypatch.setattr(threads, "thread_count", lambda: 3)
     assert (rl.solve(small.problem, tol=1e-2).u == alone.u).all()
+
+
+def test_the_proof_follows_the_accuracy(paper):
+    problem, values = paper.problem, []
+    result = rl.solve(problem, callback=lambda _, u: values.append(problem.objective(u)))
+    errors = np.abs(np.divide(values, paper.optimum.objective) - 1)
+    assert result.status == "converged" and result.epochs <= 2 * np.flatnonzero(errors > 1e-4).max()
 
 
 def test_l1_fidelity_withstands_outliers(small):
