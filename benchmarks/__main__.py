@@ -7,7 +7,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from . import reach, scale, speed, verdicts
+from . import reach, scale, scans, speed, verdicts
 
 SECTIONS = {
     "compilation": speed.compilation,
@@ -19,10 +19,11 @@ SECTIONS = {
     "settings": reach.settings,
     "random": reach.random_problems,
     "large": scale.large,
-    "threads": scale.threads,
     "mapped": scale.mapped,
-    "tooth": scale.tooth,
-    "few-views": scale.few_views,
+    "tooth": scans.tooth,
+    "full-size": scans.full_size,
+    "stack": scans.stack,
+    "radius": scans.radius,
 }
 
 

@@ -1,57 +1,64 @@
 """Time and memory on large problems. Memory is read as Linux reports it."""
 
-import os
 import resource
 import tempfile
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
 import randepi_lab as rl
-from randepi_lab.study.experiment import Experiment
 from randepi_lab.study.plots import Table
-from randepi_lab.study.scans import filtered_back_projection
-from randepi_lab.tuned import randomized
+from randepi_lab.support.threads import one_thread
 
-NO_SCANS = "Skipped: set RANDEPI_SCANS to the folder of public scans that docs/scans.md lists."
+from .phantoms import PHANTOMS, Scanner
+
+SIZES = [(128, 60, False), (640, 180, False), (640, 180, True), (2048, 900, False)]
 
 
-def _peak() -> str:
+def peak_gigabytes() -> str:
     return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f}"
 
 
-def _epoch_times(problem: rl.Problem, epochs: int | None = None) -> tuple[rl.Result, np.ndarray]:
+def large() -> Table:
+    """Each size runs in a process of its own, so that its peak memory is its own."""
+    rows = []
+    for size, views, fan in SIZES:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            one, every, peak = pool.submit(_epoch_cost, size, views, fan).result()
+        name = f"{size}², {views} views, {'fan' if fan else 'parallel'}"
+        rows.append((name, f"{one:.2f}", f"{every:.2f}", peak))
+    return Table(("Problem", "ns on one thread", "ns on all", "Peak GB"), rows)
+
+
+def _epoch_cost(size: int, views: int, fan: bool) -> tuple[float, float, str]:
+    """Return the nanoseconds of an epoch of `solve`, for each pixel and view."""
+    source = 3.0 * size if fan else None
+    scanner = Scanner(size, np.arange(views) * (360 if fan else 180) / views, source=source)
+    beam = partial(rl.FanBeam, source_distance=source) if fan else rl.ParallelBeam
+    data = scanner.lines(PHANTOMS["pebble"], samples=1)
+    data += np.random.default_rng(0).normal(0, 0.01, data.shape)
+    phi, costs = beam(size, scanner.angles, bins=size), []
+    problem = rl.Problem(phi, data, None, rl.TV((size, size), True), (0, None), sigma=0.011)
+    for alone in (True, False):
+        with one_thread(alone):
+            costs.append(1e9 * np.median(_epoch_times(problem)) / (size**2 * views))
+    return costs[0], costs[1], peak_gigabytes()
+
+
+def _epoch_times(problem: rl.Problem) -> np.ndarray:
     stamps: list[float] = []
 
     def stamp(epoch: int, _: np.ndarray) -> bool:
         stamps.append(time.perf_counter())
-        return epoch == epochs
+        return epoch >= 4 and stamps[-1] - stamps[0] > 1
 
-    return rl.solve(problem, callback=stamp, progress=False), np.diff(stamps)
-
-
-def large() -> Table:
-    rows = []
-    rl.solve(Experiment().problem, progress=False)
-    for size, views in ((128, 60), (512, 180)):
-        experiment = Experiment(size=size, views=views)
-        count = sum(rl.ParallelBeam(size, [a]).matrix().nnz for a in experiment.phi.angles)
-        result, times = _epoch_times(experiment.problem)
-        cost = f"{1e9 * times.mean() / count:.2f}"
-        rows.append((f"{size}², {views} views", result.status, result.epochs, cost, _peak()))
-    return Table(("Problem", "Status", "Epochs", "ns per epoch per non-zero", "Peak GB"), rows)
-
-
-def threads() -> Table:
-    rows = []
-    for size in (128, 256, 384, 512):
-        problem, medians = Experiment(size=size).problem, []
-        for randomized.OVERLAP_SIZE in (10**9, 0):
-            medians.append(np.median(_epoch_times(problem, 20)[1]))
-        rows.append((f"{size}²", f"{medians[0] / medians[1]:.2f}"))
-    return Table(("Image", "Speed-up from the second thread"), rows)
+    rl.solve(problem, callback=stamp, progress=False)
+    return np.diff(stamps)
 
 
 def mapped() -> Table:
@@ -86,29 +93,3 @@ def mapped() -> Table:
         f"{megabytes:.0f}",
     )
     return Table(("Matrix, GB", "Status", "Epochs", "Seconds", "Peak anonymous MB"), [row])
-
-
-def tooth() -> Table | str:
-    if not (folder := os.environ.get("RANDEPI_SCANS")):
-        return NO_SCANS
-    start = time.perf_counter()
-    done = rl.reconstruct(rl.read_scan(Path(folder, "tooth.h5")), progress=False)
-    row = (done.status, f"{done.center:.1f}", f"{time.perf_counter() - start:.0f}", _peak())
-    return Table(("Status", "Centre", "Seconds", "Peak GB"), [row])
-
-
-def few_views() -> Table | str:
-    """Predict the tooth's other 150 views from every sixth one, at full resolution."""
-    if not (folder := os.environ.get("RANDEPI_SCANS")):
-        return NO_SCANS
-    scan = rl.read_scan(Path(folder, "tooth.h5"))
-    done = rl.reconstruct(scan, views=slice(None, None, 6), progress=False)
-    others = np.arange(scan.angles.size) % 6 > 0
-    beam = rl.ParallelBeam(640, scan.angles[others], bins=640, center=done.center)
-    images = {
-        "`reconstruct`": done.image,
-        "Filtered back-projection": filtered_back_projection(done),
-    }
-    errors = {k: beam @ u.ravel() - scan.sinogram()[others].ravel() for k, u in images.items()}
-    rows = [(name, f"{np.sqrt(np.mean(error**2)):.4f}") for name, error in errors.items()]
-    return Table(("Image from 31 views", "rms error on the other 150"), rows)

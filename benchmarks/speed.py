@@ -18,41 +18,48 @@ from randepi_lab.study.plots import Table
 from randepi_lab.support.vectors import norm
 
 from . import peers
+from .phantoms import PHANTOMS, Scanner
 
 #: Methods take turns this many times, since a shared machine's speed drifts.
 ROUNDS = 7
 
 
 def compilation() -> Table:
-    """Run first, with an empty cache. A new process then needs only `solve`'s own time."""
-    seconds = []
-    for _ in range(2):
-        start = time.perf_counter()
-        rl.solve(Experiment().problem, progress=False)
-        seconds.append(time.perf_counter() - start)
-    return Table(("One-off compilation, s",), [(f"{seconds[0] - seconds[1]:.0f}",)])
+    """Run first, with an empty cache. Each row also has what the rows above it compiled."""
+    scanner = Scanner(64, np.arange(0, 180, 3.0))
+    scan = rl.read_scan(scanner.lines(PHANTOMS["pebble"]), **scanner.keywords)
+    jobs = {
+        "`solve`, on the paper's problem": lambda: rl.solve(Experiment().problem, progress=False),
+        "`reconstruct`, after that": lambda: rl.reconstruct(scan, progress=False),
+    }
+    times = {name: timeit.repeat(job, number=1, repeat=2) for name, job in jobs.items()}
+    rows = [(name, f"{first - second:.0f}") for name, (first, second) in times.items()]
+    return Table(("First run", "Seconds of compilation"), rows)
 
 
 def _race(
     pose: Callable[[], rl.Problem], best: Any, methods: dict[str, list[Method]], epochs: int
 ) -> Table:
-    """Give each method's median over its runs. Each run gets a new problem, with nothing cached."""
+    """Run the methods in turn, round after round. Each run gets a new problem, with nothing cached.
+
+    A method that has fewer runs than the first is left out of the later rounds.
+    """
 
     def distance(u: Any) -> float:
         return norm(u - best) / norm(best)
 
-    rows, ours = [], 0.0
-    for name, runs in methods.items():
+    rl.solve(pose(), progress=False)  # Loads every kernel.
+    for runs in methods.values():
         trace(runs[0], pose(), distance, 2)
-        traces = [trace(method, pose(), distance, epochs, TARGET) for method in runs]
-        count = np.median([t.errors.size for t in traces])
-        seconds = float(np.median([t.seconds[-1] for t in traces]))
-        ours, error = ours or seconds, np.median([t.errors[-1] for t in traces])
-        over = "" if error <= TARGET else "> "
-        rows.append(
-            (name, f"{over}{count:.0f}", f"{over}{seconds:.2f}", f"{over}{seconds / ours:.1f}")
-        )
-    return Table(("Method", "Epochs", "Seconds", "Time over solve's"), rows)
+    rounds = np.full((len(next(iter(methods.values()))), len(methods), 2), np.nan)
+    unfinished = set()
+    for k, results in enumerate(rounds):
+        for result, (name, runs) in zip(results, methods.items(), strict=True):
+            if k < len(runs):
+                found = trace(runs[k], pose(), distance, epochs, TARGET)
+                result[:] = found.errors.size, found.seconds[-1]
+                unfinished |= {name} if found.errors[-1] > TARGET else set()
+    return _medians([f"{name}{', unfinished' * (name in unfinished)}" for name in methods], rounds)
 
 
 def _solves(count: int) -> list[Method]:
@@ -63,14 +70,15 @@ def paper() -> Table:
     experiment, long = Experiment(), {"epochs": 3000, "progress": False}
     best, phi = experiment.optimum, experiment.phi
     methods = {
-        "`solve`, median of 5 seeds": _solves(5),
+        "`solve`": _solves(ROUNDS),
         "PyProximal `PrimalDual`, tuned": [
             peers.pyproximal_pdhg(phi.matrix(), 128, 10, 0.1 / 87, 10 / 87)
         ]
-        * 3,
+        * ROUNDS,
         "ODL `spdhg`, given the optimal λ": [
             peers.odl_spdhg(phi, norm(dual_point(best).w) / best.epsilon**0.5)
-        ],
+        ]
+        * ROUNDS,
         "`randomized`, L = 10": [partial(rl.randomized, n_blocks=10, **long)],
         "`randomized`, L = 50": [partial(rl.randomized, n_blocks=50, **long)],
         "`pdhg`": [partial(rl.pdhg, **long)],
@@ -93,8 +101,8 @@ def projector() -> Table:
     pairs = {
         "SciPy CSR, float64": lambda: matrix.T @ (matrix @ u),
         "SciPy CSR with a stored transpose": lambda: back @ (matrix @ u),
-        "Ours in float32, as `solve` starts": lambda: single.adjoint(single.forward(u)),
-        "Ours in float64": lambda: phi.rmatvec(phi.matvec(u)),
+        "Ours in float32, for the iteration": lambda: single.adjoint(single.forward(u)),
+        "Ours, exact in float64": lambda: phi.rmatvec(phi.matvec(u)),
     }
     times = {name: min(timeit.repeat(f, number=10, repeat=20)) * 100 for name, f in pairs.items()}
     scipy = min(t for name, t in times.items() if "SciPy" in name)
@@ -109,7 +117,7 @@ def dense() -> Table:
     data = phi @ image.ravel() + noise
     problem = rl.Problem(phi, data, noise @ noise, rl.TV(image.shape), (0, 1))
     best = rl.solve(problem, tol=1e-5, progress=False).u
-    methods, length = {"`solve`, median of 3 seeds": _solves(3)}, 1.01 * (1 + (16384 / 4000) ** 0.5)
+    methods, length = {"`solve`": _solves(3)}, 1.01 * (1 + (16384 / 4000) ** 0.5)
     for scale in (1, 2, 4):
         for ratio in (0.01, 0.02, 0.04):
             bound = float(np.hypot(length, scale * 8**0.5))
@@ -148,8 +156,11 @@ def sparse_recovery() -> Table:
 
 def _medians(names: list[str], rounds: Any) -> Table:
     """Sum up rounds x methods x (epochs, seconds). Times are compared within each round."""
-    ratios, rows = rounds[..., 1] / rounds[:, :1, 1], []
-    for name, (epochs, seconds), ratio in zip(names, np.median(rounds, 0), ratios.T, strict=True):
-        spread = f" ({ratio.min():.1f} to {ratio.max():.1f})" if rows else ""
+    rows = []
+    for name, runs in zip(names, rounds.transpose(1, 0, 2), strict=True):
+        ran = np.isfinite(runs[:, 1])
+        (epochs, seconds), ratio = np.median(runs[ran], 0), (runs[:, 1] / rounds[:, 0, 1])[ran]
+        ratio = ratio if ran.sum() > 1 else np.array([seconds / np.median(rounds[:, 0, 1])])
+        spread = f" ({ratio.min():.1f} to {ratio.max():.1f})" if np.ptp(ratio) else ""
         rows.append((name, f"{epochs:.0f}", f"{seconds:.2f}", f"{np.median(ratio):.1f}{spread}"))
     return Table(("Method", "Epochs", "Seconds", "Time over solve's"), rows)
