@@ -54,9 +54,14 @@ class Repairs:
         yield dual
         if self.gradients and budget.relaxations and (hope := hoped_bound(primal, dual)) > goal:
             spare = (hope - goal) / max(abs(hope), abs(goal))
-            dual = self._relaxed(primal, dual, SHRINKAGE * spare, budget.relaxations)
-            yield dual
-        yield from self._direct(primal, dual)
+            eased = self._relaxed(primal, dual, SHRINKAGE * spare, budget.relaxations)
+            yield eased
+            yield from self._direct(primal, eased)
+            if budget.near_miss:  # More epochs, and these repairs, cost less than least squares.
+                return
+            del eased
+        else:
+            yield from self._direct(primal, dual)
         watched = np.zeros(dual.t.size, bool)
         for exact in [False] * ROUGH_ROUNDS + [True] * (0 if self.gradients else EXACT_ROUNDS):
             if budget.exhausted or not worthwhile() or hoped_bound(primal, dual) <= goal:
