@@ -28,7 +28,7 @@ SEARCH_SIZE = 256
 FIRST_PULL, FIRST_RESIDUAL = 0.1, 0.03
 #: With more pull than this, an image takes up the aliasing of square pixels.
 MOST_PULL = 2.0
-#: No image is still too smooth at this pull, so a rise of the held-out error counts from here on.
+#: Below this pull every image is too smooth, so a rise of the held-out error does not count.
 LEAST_PULL = 0.25
 #: A residual of this part of the data is an exact fit, as far as float32 can tell.
 EXACT = 1e-5

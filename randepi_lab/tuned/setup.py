@@ -1,7 +1,6 @@
 """What depends on a problem's operators alone, so that runs for several radii can share it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ class Setup:
         self.randomized = len(self.partition) > 1
         self.single = self.randomized and problem.operator.work > SINGLE_WORK
         self._blocks: RowBlocks | None = None
-        self._rules: dict[Any, StepRule] = {}
+        self._rules: dict[bool, StepRule] = {}
         self.scales = equilibrate(problem, self.blocks(self.single))
 
     def blocks(self, single: bool) -> RowBlocks:
@@ -33,8 +32,9 @@ class Setup:
 
     def rule(self, scales: Scales, single: bool) -> StepRule:
         """Return a new step rule for the blocks. Their norms in the usual scales are kept."""
-        if scales is not self.scales:
-            return StepRule.measured(self.problem, scales, self.blocks(single), BLOCK_RTOL)
-        if single not in self._rules:
-            self._rules[single] = self.rule(replace(scales), single)
-        return replace(self._rules[single], shares=self._rules[single].shares.copy())
+        usual = scales is self.scales
+        rule = self._rules.get(single) if usual else None
+        rule = rule or StepRule.measured(self.problem, scales, self.blocks(single), BLOCK_RTOL)
+        if usual:
+            self._rules[single] = rule
+        return replace(rule, shares=rule.shares.copy())
