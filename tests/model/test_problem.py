@@ -3,6 +3,7 @@
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pylops
@@ -78,9 +79,10 @@ def test_an_operator_that_cannot_be_split_gets_a_hint_only_where_blocks_would_he
 def test_a_dense_matrix_is_never_copied(dtype):
     phi = np.random.default_rng(0).normal(size=(1500, 4000)).astype(dtype)
     problem = rl.Problem(phi, phi[:, 0], 1.0, rl.L1(), (0, 1))
-    rl.solve(problem, callback=lambda *_: True)  # Loads the kernels.
+    run = partial(rl.solve, problem, callback=lambda epoch, _: epoch == 12)
+    run()  # Compiles every kernel that the traced run uses.
     tracemalloc.start()
-    rl.solve(problem, callback=lambda epoch, _: epoch == 12)
+    run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < phi.nbytes / 3
