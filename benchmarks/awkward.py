@@ -9,32 +9,39 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from .cases import Case, Part
+from .cases import Case, CountCase, Part
 
 MATRICES = ("gaussian", "non-negative", "rank-deficient", "zero-sum", "correlated", "selection")
 TERMS = (
     *("l1", "free unknowns", "wide weights", "tv", "tv 2d", "isotropic", "curvature"),
     *("l1 of a map", "sum", "ridge", "no conjugate"),
 )
+#: Real problems with a norm for their misfit, and three other kinds.
+KINDS = ("real", "poisson", "complex", "colour")
+FORMS = ("dense", "dense", "sparse", "opaque")
+DRESSES = {"dense": np.asarray, "sparse": sp.csr_array, "opaque": aslinearoperator}
 RADII = ("zero", "below", "just below", "just above", "above", "noise", "wide", "huge")
 
 
-def awkward_case(seed: int) -> tuple[Case, str]:
+def awkward_case(seed: int, kind: str = "real") -> tuple[Case, str]:
     """Return a case and its description. One that Clarabel cannot settle is drawn again."""
     for attempt in itertools.count():
-        case, description = _draw(np.random.default_rng([seed, attempt]))
+        case, description = _draw(np.random.default_rng([seed, attempt]), kind)
         if math.isfinite(case.epsilon) and not math.isnan(case.optimum):
             return case, description
     raise AssertionError
 
 
-def _draw(rng: np.random.Generator) -> tuple[Case, str]:
+def _draw(rng: np.random.Generator, kind: str) -> tuple[Case, str]:
     shape = (int(rng.integers(2, 7)), int(rng.integers(3, 8)))
     size = math.prod(shape)
     rows = max(2, round(size * rng.choice([0.4, 0.7, 1.5, 3])))
     matrix, term, radius = (str(rng.choice(kinds)) for kinds in (MATRICES, TERMS, RADII))
     phi = _matrix(rng, matrix, rows, size)
     parts, unseen = _parts(rng, term, shape)
+    if kind == "colour" or (kind != "real" and rng.random() < 0.2):
+        parts, unseen, term = _colours(rng, shape)
+        phi = _matrix(rng, matrix, rows := 2 * rows, size := unseen.size)
     truth = rng.random(size // 3 + 1).repeat(3)[:size] * (rng.random(size) < rng.choice([0.3, 1]))
 
     mixed = (
@@ -52,23 +59,17 @@ def _draw(rng: np.random.Generator) -> tuple[Case, str]:
     exact = radius == "zero" and rng.random() < 0.7
     data = phi @ truth + (0 if exact else noise)
     case = Case(phi, data, 0.0, parts, boxes[box], weights, fidelity)
+    if kind == "poisson":
+        return _counted(rng, case, truth, radius, f"{rows}x{size}, {matrix}, {term}, {box}")
+    if kind == "complex":
+        case, noise, box = _complex(rng, case, truth, noise * (not exact), box)
+        data, unseen = case.data, unseen * (1 + 2j) if case.has_complex_unknown else unseen
+        noise = noise if noise.any() else rng.normal(0, 0.05, rows)
 
     def misfit(residual: Any) -> float:
         return float(np.sum(np.abs(weights * residual) ** case.power))
 
-    least = case.least_misfit()
-    if least < 1e-6 * misfit(noise):  # Any data can be fitted.
-        least = 0.01 * misfit(noise)
-    epsilon = {
-        "zero": 0.0,
-        "below": least * rng.uniform(0.05, 0.9),
-        "just below": least * rng.uniform(0.9, 0.99),
-        "just above": least * rng.uniform(1.01, 1.1),
-        "above": least * rng.uniform(1.1, 3),
-        "noise": 1.1 * misfit(noise),
-        "wide": least + misfit(data) * 10 ** rng.uniform(-3, 0),
-        "huge": misfit(data) * 10 ** rng.uniform(0.1, 12),
-    }[radius]
+    epsilon = _radius(rng, radius, case.least_misfit(), misfit(noise), misfit(data))
 
     disguise: dict[str, Any] = {}
     if rng.random() < 0.5:
@@ -79,11 +80,79 @@ def _draw(rng: np.random.Generator) -> tuple[Case, str]:
     if unseen.any() and rng.random() < 0.5:
         finest = 1 / np.max(weights) if epsilon < 1e3 * rows and weighted else 1.0
         disguise["shift"] = unseen * max(10 ** rng.choice([3, 6, 9]) * finest, 1)
-    form = str(rng.choice(["dense", "dense", "sparse", "opaque"]))
-    dress = {"dense": np.asarray, "sparse": sp.csr_array, "opaque": aslinearoperator}[form]
+    form = str(rng.choice(FORMS))
     words = [f"{rows}x{size}", form, matrix, term, box, fidelity, f"radius {radius}", *disguise]
     words += [f"weights to {np.max(weights):.0e}"] * weighted
-    return replace(case, epsilon=epsilon, dress=dress, **disguise), ", ".join(words)
+    return replace(case, epsilon=epsilon, dress=DRESSES[form], **disguise), ", ".join(words)
+
+
+def _radius(rng: np.random.Generator, kind: str, least: float, noise: float, whole: float) -> float:
+    """Place epsilon among the least misfit, that of the noise, and that of the whole data."""
+    if least < 1e-6 * noise:  # Any data can be fitted.
+        least = 0.01 * noise
+    return {
+        "zero": 0.0,
+        "below": least * rng.uniform(0.05, 0.9),
+        "just below": least * rng.uniform(0.9, 0.99),
+        "just above": least * rng.uniform(1.01, 1.1),
+        "above": least * rng.uniform(1.1, 3),
+        "noise": 1.1 * noise,
+        "wide": least + whole * 10 ** rng.uniform(-3, 0),
+        "huge": whole * 10 ** rng.uniform(0.1, 12),
+    }[kind]
+
+
+def _counted(
+    rng: np.random.Generator, case: Case, truth: Any, radius: str, words: str
+) -> tuple[Case, str]:
+    """Count photons behind the case's matrix or its magnitudes, from 0.3 to 10,000 a unit."""
+    signed, (rows, size) = rng.random() < 0.2, case.phi.shape
+    phi, dose = case.phi if signed else np.abs(case.phi), 10 ** rng.uniform(-0.5, 4)
+    background = [0.0, 0.0, 0.1, rng.random(rows)][rng.integers(4)]
+    background = background + np.maximum(-1.2 * phi @ truth, 0)
+    counts = rng.poisson(dose * (phi @ truth + background))
+    weights = rng.choice([0, 0.3, 1, 20], rows) if rng.random() < 0.25 else np.ones(rows)
+    weights[np.argmax(counts)] = 1
+    case = CountCase(phi, counts, 0, case.parts, case.bounds, weights, "poisson")
+    case = replace(case, dose=dose, background=background, dress=DRESSES[form := rng.choice(FORMS)])
+
+    # Far beyond the sum of the counts, a mean may be too near zero for any solver to tell.
+    radius = {"zero": "noise", "huge": "wide"}.get(radius, radius)
+    noise, whole = case.divergence(truth), float(weights @ counts)
+    epsilon = _radius(rng, radius, case.least_misfit(), noise, whole) or math.nan
+    units = 10 ** rng.uniform(-6, 6, size) if rng.random() < 0.5 else 1.0
+    words += f", {form}, poisson, dose {dose:.1g}, radius {radius}" + ", signed" * signed
+    words += ", units" * np.ndim(units) + ", weights" * bool(np.ptp(weights))
+    words += ", background" * bool(background.any())
+    return replace(case, epsilon=epsilon, units=units), words
+
+
+def _complex(
+    rng: np.random.Generator, case: Case, truth: Any, noise: Any, box: str
+) -> tuple[Case, Any, str]:
+    """Give phases to the noise, and mostly to the matrix and the unknown. Return the noise too."""
+
+    def phases(shape: Any) -> Any:
+        return np.exp(2j * np.pi * rng.random(shape))
+
+    shapes = [case.phi.shape, (case.phi.shape[0], 1), None]
+    phi = case.phi * phases(shape) if (shape := shapes[rng.integers(3)]) else case.phi
+    box = str(rng.choice([box, "real=True", "free", "free", "free"]))
+    bounds = (-np.inf, np.inf) if box in ("free", "real=True") else case.bounds
+    truth, noise = truth * phases(1) if box == "free" else truth, noise * phases(noise.size)
+    data, real = phi @ truth + noise, box == "real=True"
+    return replace(case, phi=phi, data=data, bounds=bounds, real=real), noise, f"complex, {box}"
+
+
+def _colours(rng: np.random.Generator, shape: tuple[int, int]) -> tuple[list[Part], Any, str]:
+    """Return a TV with channels, an image that it does not see, and its description."""
+    sides = list(shape[: rng.choice([1, 2, 2, 2])])
+    axis, count = int(rng.integers(len(sides) + 1)), int(rng.integers(2, 4))
+    sides.insert(axis, count)
+    kind = str(rng.choice(["isotropic", "isotropic", "tv"]))
+    weight = rng.uniform(0.2, 2, math.prod(sides)) if rng.random() < 0.3 else 1.0
+    part = Part(kind, tuple(sides), weight=weight, channel_axis=axis - len(sides) * rng.integers(2))
+    return [part], 1.0 + np.indices(sides)[axis].ravel(), f"{kind} {sides} with channels on {axis}"
 
 
 def _matrix(rng: np.random.Generator, kind: str, rows: int, size: int) -> Any:

@@ -39,25 +39,25 @@ class Steps:
 def algorithm_1(
     problem: StandardForm,
     phi: Sequence[Operator],
-    v: Sequence[Array],
+    rows: Sequence[Array],
     steps: Steps,
     rng: np.random.Generator,
     printed: bool = False,
 ) -> Iterator[Iterate]:
-    """Yield the iterates of Algorithm 1 from zero, for blocks phi[l], v[l].
+    """Yield the iterates of Algorithm 1 from zero. Block phi[l] has rows[l].
 
     The numbers are the lines of the printed box. Lines 14 and 16 extrapolate
     by J and L, as SPDHG does, or by 1 + J and 1 + L if `printed`.
     """
     psi, R = [term.psi for term in problem.terms], problem.terms
-    project_onto_S = problem.fidelity.epigraph
+    project_onto_S = [problem.epigraph_projection(block) for block in rows]
     tau, rho_psi, rho_phi = steps.tau, steps.rho_psi, steps.rho_phi
     J, L, extra = len(R), len(phi), int(printed)
 
     u, t = np.zeros((2, problem.shape[1]))
     eps, zeta, xi = np.zeros((3, L))
     z = [np.zeros_like(psi_j.forward(u)) for psi_j in psi]
-    w = [np.zeros_like(v_l) for v_l in v]
+    w = [np.zeros(block.size) for block in rows]
     t_bar, xi_bar = t, xi  # initialize
 
     while True:  # 1
@@ -71,7 +71,7 @@ def algorithm_1(
 
         w_tilde = w[l] + rho_phi * phi[l].forward(u)  # 8
         zeta_tilde = zeta[l] + rho_phi * eps[l]  # 9
-        x, eta = project_onto_S(w_tilde / rho_phi, zeta_tilde / rho_phi, v[l])
+        x, eta = project_onto_S[l](w_tilde / rho_phi, zeta_tilde / rho_phi)
         w_new, zeta_new = w_tilde - rho_phi * x, zeta_tilde - rho_phi * eta  # 10
         w_hat = phi[l].adjoint(w_new - w[l])  # 11
         zeta_hat = (np.arange(L) == l) * (zeta_new - zeta[l])  # 12
@@ -111,7 +111,7 @@ def chambolle_pock(problem: StandardForm, steps: Steps) -> Iterator[Iterate]:
             z_tilde = z[j] + rho_psi * psi[j].forward(u_bar)
             z[j] = z_tilde - rho_psi * R[j].prox(z_tilde / rho_psi, 1 / rho_psi)
         w_tilde = w + rho_phi * phi.forward(u_bar)
-        w = w_tilde - rho_phi * project_onto_ball(w_tilde / rho_phi, problem.radius, v)
+        w = w_tilde - rho_phi * project_onto_ball(w_tilde / rho_phi, problem.epsilon, v)
 
         t = sum(psi[j].adjoint(z[j]) for j in range(len(R))) + phi.adjoint(w)
         u_new = box(u - tau * t, *problem.bounds)
@@ -158,9 +158,9 @@ def randomized(
     given = _given_steps(primal_step, dual_step)
 
     rows = partition_rows(form.operator, n_blocks, partition)
-    phi, v = form.operator.split(rows, np.float64), [form.target[block] for block in rows]
+    phi = form.operator.split(rows, np.float64)
     steps = replace(remark_1_steps(form, phi), **given)
-    iterates = algorithm_1(form, phi, v, steps, rng, bool(printed_extrapolation))
+    iterates = algorithm_1(form, phi, rows, steps, rng, bool(printed_extrapolation))
     return _run("randomized", iterates, rows, epochs, monitor)
 
 
@@ -211,8 +211,8 @@ def _run(
             with np.errstate(over="ignore", invalid="ignore"):
                 try:
                     u, z, w = next(islice(iterates, len(rows) - 1, None))
-                    monitor.record(problem.objective(u), problem.misfit(problem.residual(u)))
-                    diverged = not math.isfinite(monitor.history["misfit"][-1])
+                    monitor.record(problem.objective(u), problem.misfit(r := problem.residual(u)))
+                    diverged = not math.isfinite(r @ r)
                 except checks.NotFinite:
                     diverged = True
             if diverged:

@@ -8,10 +8,21 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .support import roots
 from .support.checks import Array, number, real_array
+from .support.divergence import divergences
 from .support.vectors import norm
 
-__all__ = ["ball", "box", "half_space", "l1_ball", "l1_epigraph", "squared_distance_epigraph"]
+__all__ = [
+    "ball",
+    "box",
+    "half_space",
+    "l1_ball",
+    "l1_epigraph",
+    "poisson_ball",
+    "poisson_epigraph",
+    "squared_distance_epigraph",
+]
 
 
 def box(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
@@ -112,6 +123,52 @@ def _threshold(y: Array, total: float, slope: float) -> float:
             break
         level = higher
     return level
+
+
+def poisson_ball(y: ArrayLike, epsilon: float, counts: ArrayLike) -> Array:
+    """Project onto {x >= 0 : D(x) <= epsilon}, where D(x) = sum(x - v + v log(v / x)).
+
+    v holds the counts, and a zero count adds x.
+    """
+    return _poisson_prox(y, counts, number("epsilon", epsilon, least=0), slope=0.0)[0]
+
+
+def poisson_epigraph(
+    y: ArrayLike, zeta: float, counts: ArrayLike, *, scale: float = 1.0
+) -> tuple[Array, float]:
+    """Project (y, zeta) onto {(x, eta) : x >= 0 and D(x) <= scale * eta}, for scale > 0."""
+    zeta, scale = number("zeta", zeta), number("scale", scale, above=0)
+    x, divergence = _poisson_prox(y, counts, scale * zeta, slope=scale * scale)
+    return x, max(divergence / scale, zeta)
+
+
+def _poisson_prox(
+    y: ArrayLike, counts: ArrayLike, total: float, slope: float
+) -> tuple[Array, float]:
+    """Return x = prox_{m D}(y) and D(x), for the least m >= 0 with D(x) <= total + slope * m."""
+    y, v = np.broadcast_arrays(real_array("y", y), real_array("counts", counts))
+    if (v < 0).any():
+        raise ValueError("counts must not be negative")
+    if total <= 0 and not slope:
+        return v.copy(), 0.0
+    x = np.maximum(y, 0)
+    if (divergence := float(divergences(x, x - v, v).sum())) <= total:
+        return x, divergence
+
+    def prox(m: float) -> tuple[Array, float, float]:
+        """Solve x^2 + (m - y) x = m v with no cancellation. Add D, and its change with log m."""
+        root = np.hypot(y - m, 2 * math.sqrt(m) * np.sqrt(v))
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            x = np.where(y >= m, (y - m + root) / 2, 2 * v * (m / (root + (m - y))))
+            offset = np.where(v > 0, (y - v) * (x / (x + m)), x)
+            fall = np.where(x > 0, offset * (offset / x) * (m / root), 0)
+        return x, float(divergences(x, offset, v).sum()), -float(fall.sum())
+
+    def balance(m: float) -> tuple[float, float, float, float]:
+        _, divergence, fall = prox(m)
+        return divergence + max(-total, 0), max(total, 0) + slope * m, fall, slope * m
+
+    return prox(roots.multiplier(balance, start=norm(y - v) or 1.0))[:2]
 
 
 def _vectors(y: ArrayLike, center: ArrayLike) -> tuple[Array, ...]:

@@ -54,16 +54,16 @@ class Prover:
         primal: Primal,
         dual: Dual,
         tol: float,
-        radius: float,
+        aim: float,
         budget: Budget,
         known: Array | None = None,
     ) -> Certificate:
         """Try for a feasible image near the point that has a gap within `tol`.
 
-        An image that has to be moved is aimed at `radius`. `known` may be one that was feasible.
+        An image that has to be moved gets the misfit `aim`. `known` may be one that was feasible.
         """
         primal, dual, w = primal.checked(), dual.checked(), dual.w
-        witness = self._witness(primal, dual, tol, radius, budget, known)
+        witness = self._witness(primal, dual, tol, aim, budget, known)
         if not is_feasible(witness, self.scales, tol):
             return self._certificate(witness, 1.0, feasible=False)
         upper = witness.objective + owed(witness, w)
@@ -103,8 +103,7 @@ class Prover:
         for dual in self._data_repairs.proposals(primal, first, 0.0, budget):
             surplus = lower_bound(primal, dual, scales) - dot(np.abs(dual.w), rounding)
             if surplus > 0:
-                radius = problem.radius + surplus / problem.fidelity.dual_norm(dual.w)
-                return float(radius**problem.fidelity.power), dual.w
+                return problem.fidelity.floor(dual.w, problem.epsilon, surplus), dual.w
         return 0.0, w
 
     def _witness(
@@ -112,7 +111,7 @@ class Prover:
         primal: Primal,
         dual: Dual,
         tol: float,
-        radius: float,
+        aim: float,
         budget: Budget,
         known: Array | None,
     ) -> Primal:
@@ -127,7 +126,7 @@ class Prover:
             primal = polished(primal, dual.z, self.scales, budget)
         if budget.near_miss and self.problem.epsilon:  # More epochs get there for less.
             budget = Budget(0)
-        return restored(primal, self.scales, radius, tol, budget)
+        return restored(primal, self.scales, aim, tol, budget)
 
     def _bound(
         self, primal: Primal, dual: Dual, goal: float, upper: float, budget: Budget
@@ -147,18 +146,21 @@ class Prover:
         return best
 
     def _certificate(self, primal: Primal, gap: float, feasible: bool) -> Certificate:
-        problem, size = self.problem, self.problem.fidelity.norm
+        problem, size = self.problem, self.problem.fidelity.length
         if problem.radius > size(primal.rounding(self.scales)):
             violation = max(primal.misfit / problem.epsilon - 1, 0.0)
         else:
-            violation = ratio(primal.excess, size(problem.target))
+            violation = ratio(primal.excess, size(np.abs(problem.target)))
         return Certificate(primal.u, primal.objective, primal.misfit, violation, gap, feasible)
 
 
 def owed(primal: Primal, w: Array) -> float:
     """Return about how much objective an image has saved by lying outside the constraint."""
-    by_norm = primal.problem.fidelity.dual_norm(w) * primal.excess
-    return min(by_norm, dot(np.abs(w), np.abs(primal.residual)))
+    problem, residual = primal.problem, primal.residual
+    if not primal.excess:
+        return 0.0
+    by_misfit = problem.fidelity.owed(w, residual, problem.epsilon)
+    return min(by_misfit, dot(np.abs(w), np.abs(residual)))
 
 
 def relative_gap(primal: Primal, w: Array, bound: float) -> float:

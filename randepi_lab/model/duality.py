@@ -2,11 +2,12 @@
 
 For any z and w, with t = Psi^T z + Phi^T w, and any image a, the optimum is at least
 
-    D = <z, Psi a> - R*(z) + <w, Phi a - v> - radius |w|_* + min_u [<t, u - a> + sum_j c_j |u_j|],
+    D = <z, Psi a> - R*(z) + <w, Phi a - v> - S(w) + min_u [<t, u - a> + sum_j c_j |u_j|],
 
-where u runs over the bounds and c is `l1_weights`. D does not depend on a, but with a near a
-solution no offset of the data cancels in it. Nothing is assumed of the size of u: where a bound is
-infinite, D is -infinity unless t_j is within [-c_j, c_j] on that side, to its own rounding.
+where S is the fidelity's `support`, u runs over the bounds and c is `l1_weights`. D does not depend
+on a, but with a near a solution no offset of the data cancels in it. Nothing is assumed of the size
+of u: where a bound is infinite, D is -infinity unless t_j is within [-c_j, c_j] on that side, to
+its own rounding.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 
 from ..support.checks import Array
 from ..support.vectors import DOUBLE, dot, norm
+from .form import StandardForm
 from .point import ROUNDING_UNITS, Dual, Primal
 from .scaling import Scales
 from .terms import Custom, Norm, Penalty
@@ -34,7 +36,7 @@ def lower_bound(primal: Primal, dual: Dual, scales: Scales) -> float:
         for term, z, y in zip(problem.terms, dual.z, primal.images, strict=True):
             value, change = _term_part(term, factor, z, y)
             total, t = total + value, t if change is None else t + change
-        within = t.clip(-problem.l1_weights, problem.l1_weights)
+        within = _within_weights(problem, t)
         np.copyto(t, within, where=np.abs(t - within) <= factor * rounding)
         del within
         total += box_part(primal, t)
@@ -46,7 +48,8 @@ def lower_bound(primal: Primal, dual: Dual, scales: Scales) -> float:
     best = bound(factor)
     unmet = (np.abs(violation(primal, dual.t)) > rounding) & (problem.l1_weights > 0)
     if unmet.any():
-        factor = min(factor, (problem.l1_weights / np.where(unmet, np.abs(dual.t), 1))[unmet].min())
+        sizes = problem.magnitudes(dual.t)
+        factor = min(factor, (problem.l1_weights / np.where(unmet, sizes, 1))[unmet].min())
         best = max(best, bound(factor))
     if all(isinstance(term, Norm) for term in problem.terms):
         return max(best, box_part(primal, np.zeros_like(dual.t)))
@@ -70,7 +73,7 @@ def _term_part(term: Penalty, factor: float, z: Array, y: Array) -> tuple[float,
 def hoped_bound(primal: Primal, dual: Dual) -> float:
     """Return what D would be if t already met its conditions. This is no proof."""
     problem = primal.problem
-    total = data_part(primal, dual.w) + box_part(primal, dual.t - violation(primal, dual.t))
+    total = data_part(primal, dual.w) + box_part(primal, _held(primal, dual.t))
     for term, z, y in zip(problem.terms, dual.z, primal.images, strict=True):
         if isinstance(term, Norm):
             total += dot(z, y)
@@ -83,12 +86,15 @@ def hoped_bound(primal: Primal, dual: Dual) -> float:
 
 def data_part(primal: Primal, w: Array) -> float:
     problem = primal.problem
-    return dot(w, primal.residual) - problem.radius * problem.fidelity.dual_norm(w)
+    return dot(w, primal.residual) - problem.fidelity.support(w, problem.epsilon)
 
 
 def box_part(primal: Primal, t: Array) -> float:
     """Return the least of <t, u - a> + sum_j c_j |u_j| over the bounds."""
     weights, (lower, upper) = primal.problem.l1_weights, primal.problem.bounds
+    if primal.problem.is_complex:
+        held = primal.problem.magnitudes(t) <= weights * (1 + ROUNDING_UNITS * DOUBLE)
+        return -dot(t, primal.u) if held.all() else -math.inf
     best = np.where(weights > 0, np.clip(0.0, lower, upper), primal.u)
     np.copyto(best, lower, where=t > weights)
     np.copyto(best, upper, where=t < -weights)
@@ -108,4 +114,18 @@ def held_range(primal: Primal) -> tuple[Array, Array]:
 
 def violation(primal: Primal, t: Array) -> Array:
     """Return how far t pushes u beyond what is held."""
-    return np.asarray(t - t.clip(*held_range(primal)))
+    return np.asarray(t - _held(primal, t))
+
+
+def _held(primal: Primal, t: Array) -> Array:
+    problem = primal.problem
+    return _within_weights(problem, t) if problem.is_complex else t.clip(*held_range(primal))
+
+
+def _within_weights(problem: StandardForm, t: Array) -> Array:
+    """Shorten each t_j to at most its l1 weight."""
+    weights = problem.l1_weights
+    if not problem.is_complex:
+        return t.clip(-weights, weights)
+    sizes = problem.magnitudes(t)
+    return np.asarray(t * np.divide(weights, sizes, out=np.ones_like(t), where=sizes > weights))

@@ -1,14 +1,17 @@
 """The checked record of a problem, which is all that a solver reads."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..support.checks import Array, PerEntry
+from ..support.vectors import as_complex, moduli
 from .blocks import LinearMap
+from .channels import Channels
 from .fidelity import Fidelity
 from .operators import Operator
 from .terms import Norm, Penalty
@@ -25,7 +28,8 @@ class Bounds(NamedTuple):
 class StandardForm:
     """Minimise the sum of the terms, with misfit(operator u - target) <= epsilon and u in bounds.
 
-    The user's weights are part of `operator` and `target`, and a masked target is zero.
+    The user's weights are part of `operator` and `target`, and a masked target is zero. A
+    background is taken off the target. Complex values are held in real form.
     """
 
     operator: Operator
@@ -35,6 +39,9 @@ class StandardForm:
     fidelity: Fidelity
     epsilon: float
     image_shape: tuple[int, ...]
+    channel_axis: int | None = None
+    #: Whether u is the real form of a complex unknown. That has no bounds, and |u_j| is a modulus.
+    is_complex: bool = False
     #: The objective also has sum_j l1_weights[j] |u_j|. See `folded`.
     l1_weights: PerEntry = 0.0
 
@@ -44,8 +51,8 @@ class StandardForm:
 
     @property
     def radius(self) -> float:
-        """The bound on the residual's norm."""
-        return float(self.epsilon ** (1 / self.fidelity.power))
+        """The bound on the fidelity's `length`."""
+        return self.fidelity.radius(self.epsilon)
 
     @property
     def has_gap(self) -> bool:
@@ -60,6 +67,21 @@ class StandardForm:
     def has_l1(self) -> bool:
         return bool(np.any(self.l1_weights))
 
+    @property
+    def channels(self) -> Channels:
+        colours = Channels(
+            self.image_shape, () if self.channel_axis is None else (self.channel_axis,)
+        )
+        return colours.with_parts() if self.is_complex else colours
+
+    def unknown(self, u: Array) -> Array:
+        """Return u as users see it."""
+        return as_complex(u) if self.is_complex else u
+
+    def magnitudes(self, u: Array) -> Array:
+        """Return |u_j| for each entry. Both parts of a complex unknown get its modulus."""
+        return moduli(u).repeat(2) if self.is_complex else np.abs(u)
+
     def objective(self, u: Array) -> float:
         return self.value(u, self.images(u))
 
@@ -70,13 +92,20 @@ class StandardForm:
     def value(self, u: Array, images: Sequence[Array]) -> float:
         """Return the objective, given Psi u."""
         total = sum(term.value(y) for term, y in zip(self.terms, images, strict=True))
-        return total + (float((self.l1_weights * np.abs(u)).sum()) if self.has_l1 else 0.0)
+        if self.has_l1:
+            total += float((self.l1_weights * self.magnitudes(u)).sum()) / (1 + self.is_complex)
+        return total
 
     def residual(self, u: Array) -> Array:
         return np.asarray(self.operator.forward(u) - self.target)
 
     def misfit(self, residual: Array) -> float:
-        return float(np.float64(self.fidelity.norm(residual)) ** self.fidelity.power)
+        """Return the misfit as users see it, which is infinite outside its domain."""
+        return self.fidelity.misfit(residual) if self.fidelity.admits(residual) else math.inf
+
+    def epigraph_projection(self, rows: Array) -> Callable[[Array, float], tuple[Array, float]]:
+        """Return the projection onto the paper's S_l, for the block of these rows."""
+        return partial(self.fidelity.on(rows).epigraph, v=self.target[rows])
 
     def psi_adjoint(self, z: Sequence[Array]) -> Array:
         """Return Psi^T z, summed over the terms."""

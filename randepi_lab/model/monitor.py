@@ -58,7 +58,7 @@ class Monitor:
 
     def report(self, image: Callable[[], Array]) -> None:
         """Hand the callback its own copy of the estimate."""
-        if self.callback and self.callback(self.epochs, image()):
+        if self.callback and self.callback(self.epochs, self.problem.unknown(image())):
             self.stop = "the callback asked to stop"
 
     def result(
@@ -71,7 +71,7 @@ class Monitor:
     ) -> Result:
         history = {name: np.array(values) for name, values in self.history.items()}
         return Result(
-            u=certificate.u,
+            u=self.problem.unknown(certificate.u),
             status=status,
             message=message,
             method=method,
@@ -83,6 +83,7 @@ class Monitor:
             violation=certificate.violation,
             history={"epoch": np.arange(1, self.epochs + 1), **history},
             _shape=self.problem.image_shape,
+            _channel_axis=self.problem.channel_axis,
             _z=list(dual.z),
             _w=dual.w,
             _tuning=dual.tuning,

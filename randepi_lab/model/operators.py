@@ -23,7 +23,7 @@ DENSE_ADVANTAGE, CALL_WORK = 24, 15_000
 
 
 class Operator(ABC):
-    """A real matrix that can multiply and hand out blocks of its rows.
+    """A matrix that can multiply and hand out blocks of its rows.
 
     Float64 vectors give float64 accuracy, except in blocks that were asked for in float32.
     """
@@ -35,6 +35,10 @@ class Operator(ABC):
     is_approximate = False
     #: Whether it is known that no entry is negative.
     is_nonnegative = False
+    #: A complex operator takes complex vectors. Solvers see only its `RealForm`.
+    is_complex = False
+    #: The unknowns' shape, if the user's operator states one.
+    image_shape: tuple[int, ...] | None = None
 
     @abstractmethod
     def forward(self, u: Array) -> Array: ...
@@ -93,7 +97,7 @@ class Dense(Operator):
     def __init__(self, matrix: Array, rows: Array | None = None) -> None:
         if rows is not None and rows[-1] - rows[0] + 1 == rows.size:
             matrix, rows = matrix[rows[0] : rows[-1] + 1], None
-        self.matrix, self.rows = matrix, rows
+        self.matrix, self.rows, self.is_complex = matrix, rows, np.iscomplexobj(matrix)
         self.shape = (len(matrix if rows is None else rows), matrix.shape[1])
 
     def _chunks(self, dtype: Any) -> Iterator[tuple[slice, Array]]:
@@ -115,7 +119,8 @@ class Dense(Operator):
         return np.concatenate([chunk @ u for _, chunk in self._chunks(u.dtype)])
 
     def adjoint(self, y: Array) -> Array:
-        return np.asarray(sum(y[part] @ chunk for part, chunk in self._chunks(y.dtype)))
+        y = y.conj()
+        return np.asarray(sum(y[part] @ chunk for part, chunk in self._chunks(y.dtype))).conj()
 
     def row_squares(self, factors: Array) -> Array:
         return np.concatenate([squares_forward(chunk, factors) for _, chunk in self._floats()])
@@ -126,10 +131,10 @@ class Dense(Operator):
         )
 
     def _floats(self) -> Iterator[tuple[slice, Array]]:
-        """Yield the matrix in pieces that the kernels can read."""
+        """Yield the matrix in pieces that the kernels can read, or else its moduli."""
         dtype = np.float32 if self.matrix.dtype == np.float32 else np.float64
         for part, chunk in self._pieces():
-            yield part, np.ascontiguousarray(chunk, dtype)
+            yield part, np.ascontiguousarray(np.abs(chunk) if self.is_complex else chunk, dtype)
 
     @property
     def is_selection(self) -> bool:
@@ -143,7 +148,7 @@ class Dense(Operator):
         return self._has_small_shape() and not isinstance(owner, mmap.mmap)
 
     def toarray(self) -> Array:
-        return np.vstack([chunk for _, chunk in self._floats()], dtype=np.float64)
+        return np.vstack([chunk for _, chunk in self._chunks(np.float64)])
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
         return [Dense(self.matrix, rows) for rows in partition]
@@ -200,16 +205,20 @@ class Sparse(Operator):
 class Opaque(Operator):
     """An object with `matvec` and `rmatvec`, whose rows cannot be told apart."""
 
-    def __init__(self, operator: Any) -> None:
-        self.operator = operator
+    def __init__(self, operator: Any, dtypes: tuple[type, type] = (float, float)) -> None:
+        """`dtypes` are those of the vectors that `matvec` and `rmatvec` are given."""
+        self.operator, self.dtypes, self.is_complex = operator, dtypes, complex in dtypes
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
+        dims = getattr(operator, "dims", None)  # As PyLops names it.
+        if isinstance(dims, tuple | list) and len(dims) > 1 and math.prod(dims) == self.shape[1]:
+            self.image_shape = tuple(map(int, dims))
 
     # The vectors are copied both ways, because a user's function may keep or return its argument.
     def forward(self, u: Array) -> Array:
-        return np.asarray(self.operator.matvec(u.astype(np.float64))).flatten()
+        return np.asarray(self.operator.matvec(u.astype(self.dtypes[0]))).flatten()
 
     def adjoint(self, y: Array) -> Array:
-        return np.asarray(self.operator.rmatvec(y.astype(np.float64))).flatten()
+        return np.asarray(self.operator.rmatvec(y.astype(self.dtypes[1]))).flatten()
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
         return [self for _ in partition]
@@ -246,6 +255,8 @@ class Stacked(Operator):
         self.shape = (int(self.tops[-1]), parts[0].shape[1])
         self.precision = max(part.precision for part in parts)
         self.is_approximate = any(part.is_approximate for part in parts)
+        self.is_complex = any(part.is_complex for part in parts)
+        self.image_shape = next((part.image_shape for part in parts if part.image_shape), None)
 
     def forward(self, u: Array) -> Array:
         return np.concatenate([part.forward(u) for part in self.parts])
@@ -303,6 +314,7 @@ class Weighted(Operator):
     def __init__(self, inner: Operator, weights: Array) -> None:
         self.inner, self.weights, self.shape = inner, weights, inner.shape
         self.precision, self.is_approximate = inner.precision, inner.is_approximate
+        self.is_complex, self.image_shape = inner.is_complex, inner.image_shape
         self.is_nonnegative = inner.is_nonnegative and bool((weights >= 0).all())
 
     def forward(self, u: Array) -> Array:

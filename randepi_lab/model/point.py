@@ -1,5 +1,6 @@
 """A primal-dual point with its products, and how much of them is rounding."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from ..support.checks import Array
 from ..support.vectors import norm
 from .form import StandardForm
 from .scaling import Scales
-from .terms import Gradient
+from .transforms import Gradient
 
 #: A sum counts as zero within this many units of rounding of its summands' size.
 ROUNDING_UNITS = 8
@@ -44,8 +45,11 @@ class Primal:
 
     @cached_property
     def excess(self) -> float:
-        """How far the residual's norm exceeds the radius."""
-        return max(self.problem.fidelity.norm(self.residual) - self.problem.radius, 0.0)
+        """How far the residual's length exceeds the radius, or infinity outside the domain."""
+        fidelity = self.problem.fidelity
+        if not fidelity.admits(self.residual):
+            return math.inf
+        return max(fidelity.length(self.residual) - self.problem.radius, 0.0)
 
     def rounding(self, scales: Scales) -> Array:
         """Return the size below which each entry of the residual is rounding."""

@@ -6,16 +6,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ..support import checks
 from ..support.checks import Array
 from ..support.display import Summary
-from .fidelity import FIDELITIES
+from ..support.vectors import as_pairs
+from .counts import check_explained
 from .form import Bounds, StandardForm
-from .operators import Weighted
+from .measurements import Measurements
+from .operators import Operator, Sparse
 from .regularizers import Regularizer, terms_of
-from .wrapping import as_operator
+from .terms import Penalty
+from .wrapping import as_operator, real_form
+
+Shape = tuple[int, ...]
 
 
 class Problem(Summary):
@@ -23,24 +29,32 @@ class Problem(Summary):
 
     Parameters
     ----------
-    phi : array, sparse matrix, linear operator, or a list of row blocks of these
-        The M x N observation operator. A matrix is not copied, so leave it unchanged.
+    phi : array, sparse matrix, linear operator, a list of row blocks of these, or None
+        The M x N observation operator, real or complex. None is the identity. A matrix is not
+        copied, so leave it unchanged.
     data : array
-        The M measurements, flattened row by row.
+        The M measurements, flattened row by row. Masked ones get zero weight.
     epsilon : float, optional
-        The largest misfit allowed. Give this or `sigma`.
-    regularizer : TV, L1, Term, or a list or sum of these
+        The largest misfit allowed. Give this or `sigma`. For "poisson", the default is the
+        divergence that the counts' noise is expected to have.
+    regularizer : TV, L1, Term, or a list or sum of multiples of these
     bounds : (lower, upper), optional
         Each is a number, an array with an entry for each unknown, or None for no bound.
     sigma : float, optional
         The standard deviation of the (weighted) noise. `epsilon` becomes the mean misfit of such
         Gaussian noise: m sigma^2 for "l2" and m sigma sqrt(2 / pi) for "l1", where m counts the
-        measurements that are not masked.
-    fidelity : {"l2", "l1"}
-        The misfit is |r|^2 or |r|_1, where r = weights * (phi u - data).
+        measurements that are not masked. For complex noise n, sigma^2 is the mean of |n|^2, so
+        each part has the deviation sigma / sqrt(2), and "l1" gets m sigma sqrt(pi) / 2.
+    fidelity : {"l2", "l1", "poisson"}
+        The misfit is |r|^2 or |r|_1, where r = weights * (phi u - data); or the sum of
+        weights * (y - data + data log(data / y)), where y = phi u + background is not negative.
     weights : array, optional
-        One non-negative factor for each measurement, such as 1 / its standard deviation. Zero
-        masks a measurement, which may then be NaN.
+        One non-negative factor for each measurement, such as 1 / its standard deviation, or what
+        broadcasts to `data`. Zero masks a measurement, which may then be NaN.
+    background : float or array, optional
+        For "poisson", the mean counts that do not come from u. It broadcasts like `weights`.
+    real : bool
+        Keep u real although phi or data is complex. Any finite bound does so too.
     """
 
     def __init__(
@@ -54,44 +68,37 @@ class Problem(Summary):
         sigma: float | None = None,
         fidelity: str = "l2",
         weights: ArrayLike | None = None,
+        background: ArrayLike | None = None,
+        real: bool = False,
     ) -> None:
-        kind = FIDELITIES[checks.choice("fidelity", fidelity, FIDELITIES)]
-        operator = as_operator("phi", phi)
-        self.phi, self.shape = phi, operator.shape
-        self.data = target = self._per_measurement("data", data, finite=weights is None)
-        self.data.flags.writeable = False
-        self._measured = self.shape[0]
-        if weights is not None:
-            factors = self._per_measurement("weights", weights, finite=True)
-            if (factors < 0).any() or not factors.any():
-                raise ValueError("weights must be non-negative and not all zero")
-            target = factors * checks.real_array("data", np.where(factors > 0, self.data, 0))
-            operator, self._measured = Weighted(operator, factors), int(np.count_nonzero(factors))
+        given = None if phi is None else as_operator("phi", phi)
+        measured = Measurements(phi, given.shape[0] if given else None, data, weights)
+        operator = given or Sparse(scipy.sparse.eye_array(measured.size, format="csr"))
+        self.phi, self.shape, self.data = phi, operator.shape, measured.data
+        self._measured = int(np.count_nonzero(measured.used))
 
-        if (epsilon is None) == (sigma is None):
-            raise ValueError("give exactly one of epsilon and sigma")
-        if sigma is not None:
-            level = checks.number("sigma", sigma, least=0) ** kind.power
-            epsilon = self._measured * kind.noise_misfit * level
-
-        terms = terms_of(regularizer)
-        for term in terms:
-            if term.psi.size not in (None, self.shape[1]):
-                raise ValueError(
-                    f"regularizer ({term.name}) acts on {term.psi.size} unknowns, "
-                    f"but phi has {self.shape[1]} columns"
-                )
-        shapes = [term.psi.shape for term in terms if term.psi.shape]
-        image_shape = tuple(shapes[0] if shapes else getattr(phi, "image_shape", self.shape[1:]))
+        terms = _read_terms(regularizer, self.shape[1])
+        stated, channel_axis = _stated_shape(phi, terms, measured.shape)
+        box = _read_bounds(bounds, stated or self.shape[1:])
+        complex_data = operator.is_complex or np.iscomplexobj(self.data)
+        complex_unknown = not (checks.flag("real", real) or np.isfinite(box).any()) and complex_data
+        image_shape = stated or _implied_shape(operator, terms, measured.shape)
+        if complex_data:
+            operator = real_form("phi", operator, complex_unknown)
+        operator, target, kind = measured.constraint(operator, fidelity, background, complex_data)
         self._form = StandardForm(
             operator=operator,
             target=target,
-            terms=terms,
-            bounds=_read_bounds(bounds, image_shape),
+            terms=[term.for_unknown(complex_unknown) for term in terms],
+            bounds=_read_bounds(None, image_shape) if complex_unknown else box,
             fidelity=kind,
-            epsilon=checks.number("epsilon", epsilon, least=0),
+            epsilon=measured.epsilon(kind, epsilon, sigma),
             image_shape=image_shape,
+            channel_axis=channel_axis,
+            is_complex=complex_unknown,
         )
+        if kind.counts is not None:
+            check_explained(self._form)
 
     @property
     def epsilon(self) -> float:
@@ -103,34 +110,17 @@ class Problem(Summary):
 
     def objective(self, u: ArrayLike) -> float:
         """Return the regulariser's value at u."""
-        return self._form.objective(self._unknowns(u))
+        return self._form.objective(read_unknowns(self._form, "u", u))
 
     def misfit(self, u: ArrayLike) -> float:
         """Return the quantity that `epsilon` bounds."""
-        return self._form.misfit(self._form.residual(self._unknowns(u)))
-
-    def _unknowns(self, u: ArrayLike) -> Array:
-        flat = checks.real_array("u", u, finite=False).ravel()
-        if flat.size != self.shape[1]:
-            raise ValueError(f"u has {flat.size} entries, but phi has {self.shape[1]} columns")
-        return flat
-
-    def _per_measurement(self, name: str, value: ArrayLike, finite: bool) -> Array:
-        array = checks.real_array(name, value, finite=finite)
-        if array.size != self.shape[0]:
-            raise ValueError(f"{name} has {array.size} entries, but phi has {self.shape[0]} rows")
-        expected = getattr(self.phi, "sinogram_shape", None)
-        if expected and array.squeeze().ndim > 1 and array.squeeze().shape != expected:
-            raise ValueError(
-                f"{name} has shape {array.shape}, but phi gives (views, bins) = {expected}"
-            )
-        return array.ravel()
+        return self._form.misfit(self._form.residual(read_unknowns(self._form, "u", u)))
 
     def _facts(self) -> dict[str, str]:
         form, masked = self._form, self.shape[0] - self._measured
         lower, upper = form.bounds
         return {
-            "unknowns": " x ".join(map(str, form.image_shape)),
+            "unknowns": " x ".join(map(str, form.image_shape)) + ", complex" * form.is_complex,
             "measurements": f"{self.shape[0]}" + (f" ({masked} masked)" if masked else ""),
             "minimise": " + ".join(term.name for term in form.terms),
             "constraint": f"{form.fidelity.name} misfit <= {self.epsilon:.6g}",
@@ -145,7 +135,48 @@ def standard_form(problem: Problem) -> StandardForm:
     return problem._form
 
 
-def _read_bounds(bounds: Any, image_shape: tuple[int, ...]) -> Bounds:
+def read_unknowns(problem: StandardForm, name: str, value: ArrayLike) -> Array:
+    """Return a user's image as a solver holds it."""
+    values, size = checks.masked_array(name, value)[0].ravel(), math.prod(problem.image_shape)
+    if values.size != size:
+        raise ValueError(f"{name} has {values.size} unknowns, but the problem has {size}")
+    return as_pairs(values) if problem.is_complex else checks.real_array(name, values, finite=False)
+
+
+def _read_terms(regularizer: Any, size: int) -> list[Penalty]:
+    terms = terms_of(regularizer)
+    for term in terms:
+        if term.psi.size not in (None, size):
+            raise ValueError(
+                f"regularizer ({term.name}) acts on {term.psi.size} unknowns, "
+                f"but phi has {size} columns"
+            )
+    return terms
+
+
+def _stated_shape(
+    phi: Any, terms: Sequence[Penalty], data_shape: Shape
+) -> tuple[Shape | None, int | None]:
+    """Return the shape and channel axis that a term, a projector or the identity's data fix."""
+    psi = next((term.psi for term in terms if term.psi.shape), None)
+    if not (psi and psi.shape):
+        return (data_shape if phi is None else getattr(phi, "image_shape", None)), None
+    sides, seen = ([side for side in shape if side > 1] for shape in (psi.shape, data_shape))
+    if phi is None and min(len(sides), len(seen)) > 1 and sides != seen:
+        raise ValueError(f"data has shape {data_shape}, but the regularizer has {psi.shape}")
+    return psi.shape, psi.channel_axis
+
+
+def _implied_shape(phi: Operator, terms: Sequence[Penalty], data_shape: Shape) -> Shape:
+    """Take the shape from an operator that has one, or from pictures as large as the unknown."""
+    for operator in (phi, *(term.psi.operator for term in terms)):
+        if operator and operator.image_shape:
+            return operator.image_shape
+    is_picture = phi.shape[0] == phi.shape[1] and sum(side > 1 for side in data_shape) > 1
+    return data_shape if is_picture else phi.shape[1:]
+
+
+def _read_bounds(bounds: Any, image_shape: Shape) -> Bounds:
     try:
         low, high = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):

@@ -1,5 +1,7 @@
 """The regularisers that users write down. Solvers see them as `terms`."""
 
+import math
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,13 +10,18 @@ from numpy.typing import ArrayLike
 
 from ..support import checks
 from ..support.checks import Array, PerEntry
+from ..support.vectors import as_pairs
+from .channels import Channels
 from .operators import Operator
-from .terms import Custom, Gradient, Norm, Penalty, Transform
+from .terms import Custom, Norm, Penalty, Ties
+from .transforms import Gradient, Transform
 from .wrapping import as_operator
 
 
 class Regularizer:
-    """A sum of terms. Regularisers add: `TV(shape) + L1()`."""
+    """A sum of terms. Regularisers add and scale: `TV(shape) + 0.5 * L1()`."""
+
+    __array_ufunc__ = None  # So that a NumPy number leaves the product to this class.
 
     def __init__(self, terms: Sequence[Penalty]) -> None:
         self._terms = list(terms)
@@ -24,10 +31,30 @@ class Regularizer:
             return NotImplemented
         return Regularizer(self._terms + other._terms)
 
+    def __radd__(self, other: int) -> "Regularizer":
+        """Let `sum` start from its zero."""
+        return self if isinstance(other, int) and not other else NotImplemented
+
+    def __mul__(self, factor: float) -> "Regularizer":
+        if np.ndim(factor):
+            raise ValueError("a regulariser's factor must be one number: pass an array as weight=")
+        if not isinstance(factor, numbers.Number | np.ndarray):
+            return NotImplemented
+        factor = checks.number("a regulariser's factor", factor, least=0)
+        return Regularizer([term.times(factor) for term in self._terms])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Regularizer":
+        return self * (1 / checks.number("a regulariser's divisor", divisor, above=0))
+
     def __call__(self, u: ArrayLike) -> float:
         """Evaluate the regulariser."""
-        flat = np.asarray(u, dtype=np.float64).ravel()
-        return sum(term.value(term.psi.forward(flat)) for term in self._terms)
+        values, _ = checks.masked_array("u", u)
+        is_complex = np.iscomplexobj(values)
+        flat = as_pairs(values) if is_complex else values.ravel()
+        terms = (term.for_unknown(is_complex) for term in self._terms)
+        return sum(term.value(term.psi.forward(flat)) for term in terms)
 
 
 class Term(Regularizer):
@@ -36,7 +63,7 @@ class Term(Regularizer):
     Parameters
     ----------
     function : callable
-        `function(y)` returns R(y).
+        `function(y)` returns R(y). If the unknown or the operator is complex, so is y.
     prox : callable, optional
         `prox(y, step)` returns argmin R(x) + |x - y|^2 / (2 step). The default is
         `function.prox`, so a PyProximal operator can be passed alone.
@@ -62,7 +89,7 @@ class Term(Regularizer):
 
 
 class L1(Regularizer):
-    """The sum of weight * |operator @ u|.
+    """The sum of weight * |operator @ u|, where |.| is the modulus of a complex entry.
 
     Parameters
     ----------
@@ -79,17 +106,22 @@ class L1(Regularizer):
 class TV(Regularizer):
     """Total variation in one, two or three dimensions, with Neumann boundary.
 
+    A complex difference counts with its modulus.
+
     Parameters
     ----------
     shape : int or tuple of int
-        The shape of the signal, which is flattened row by row.
+        The shape of the signal, which is flattened row by row, with any channels.
     isotropic : bool
         Sum the length of the gradient, as one term. The default sums the absolute differences,
         as one term for each axis.
     weight : float or array
-        Non-negative; one number, or one for each entry of the signal.
+        Non-negative; one number, or one for each entry or each pixel of the signal.
     operator : matrix or linear operator, optional
         Take the variation of `operator @ u`, such as one component of a decomposition.
+    channel_axis : int, optional
+        The axis of `shape` that holds colours, as in scikit-image. No differences are taken along
+        it. If `isotropic`, the gradient's length is taken over all channels, so they share edges.
     """
 
     def __init__(
@@ -99,18 +131,28 @@ class TV(Regularizer):
         *,
         weight: ArrayLike = 1.0,
         operator: Any = None,
+        channel_axis: int | None = None,
     ) -> None:
         sides = tuple(checks.integer("shape", side) for side in np.atleast_1d(shape).tolist())
-        if not 1 <= len(sides) <= 3:
-            raise ValueError(f"shape must have one, two or three sides, got {shape!r}")
-        if np.ndim(weight) > 1 and np.shape(weight) != sides:
-            raise ValueError(f"weight has shape {np.shape(weight)}, but the signal has {sides}")
-        axes, inner, weights = range(len(sides)), _read_operator(operator), _read_weight(weight)
-        if isotropic and len(sides) > 1:
-            terms = [Norm("isotropic TV", Gradient(sides, tuple(axes), inner, weights), len(axes))]
+        channels = Channels(sides)
+        ties: Ties = ()
+        if channel_axis is not None:
+            last = len(sides) - 1
+            axis = checks.integer("channel_axis", channel_axis, -last - 1, last) % len(sides)
+            channels = Channels(sides, (axis,))
+            ties = ((sides[axis], math.prod(sides[axis + 1 :])),) if isotropic else ()
+        axes = channels.spatial
+        if not 1 <= len(axes) <= 3:
+            raise ValueError(
+                f"shape must have one, two or three sides besides any channel_axis, got {shape!r}"
+            )
+        inner, weights = _read_operator(operator), _signal_weight(weight, channels)
+        if isotropic and (len(axes) > 1 or ties):
+            gradient = Gradient(channels, axes, inner, weights)
+            terms = [Norm("isotropic TV", gradient, len(axes), ties)]
         else:
             terms = [
-                Norm(f"TV along axis {axis}", Gradient(sides, (axis,), inner, weights))
+                Norm(f"TV along axis {axis}", Gradient(channels, (axis,), inner, weights))
                 for axis in axes
             ]
         super().__init__(terms)
@@ -133,3 +175,19 @@ def _read_weight(weight: ArrayLike) -> PerEntry:
     if weights.size == 0 or (weights < 0).any():
         raise ValueError("weight must be non-negative")
     return float(weights[0]) if weights.size == 1 else weights
+
+
+def _signal_weight(weight: ArrayLike, channels: Channels) -> PerEntry:
+    """Give a pixel's weight to each of its channels."""
+    weights, sides, given = _read_weight(weight), channels.sides, np.shape(weight)
+    pixel_sides = tuple(sides[axis] for axis in channels.spatial)
+    per_pixel = tuple(1 if axis in channels.axes else side for axis, side in enumerate(sides))
+    if (
+        channels.axes
+        and np.ndim(weights)
+        and given in (pixel_sides, per_pixel, (math.prod(pixel_sides),))
+    ):
+        return np.broadcast_to(np.reshape(weights, per_pixel), sides).flatten()
+    if len(given) > 1 and given != sides:
+        raise ValueError(f"weight has shape {given}, but the signal has {sides}")
+    return weights

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..support.checks import Array
 from ..support.jit import clamp, kernel, larger
-from .terms import Gradient
+from .transforms import Gradient
 
 
 def relaxed(

@@ -4,21 +4,24 @@ An iterate meets them only in the limit. Each repair merely proposes a point: `d
 from new products, so no repair can make a bound false.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
-from ..support.checks import Array
+from ..support.checks import Array, PerEntry
 from ..support.vectors import DOUBLE, norm
+from .channels import Channels
 from .duality import held_range, hoped_bound, violation
 from .form import StandardForm
 from .least_squares import Budget, ScaledStack, least_squares
 from .point import Dual, Primal
 from .relaxation import relaxed
 from .scaling import Scales
-from .terms import Gradient, Norm, Penalty
+from .terms import Norm, Penalty
+from .transforms import Gradient
 
 #: Rounds of least squares. Rough ones settle which conditions bind, and exact ones meet them.
 ROUGH_ROUNDS, EXACT_ROUNDS = 10, 4
@@ -41,6 +44,8 @@ class Repairs:
     def __init__(self, problem: StandardForm, scales: Scales) -> None:
         self.problem, self.scales = problem, scales
         self.gradients = _whole_gradient(problem)
+        terms = [problem.terms[k] for k in self.gradients]
+        self.relaxes = bool(terms) and not any(isinstance(t, Norm) and t.ties for t in terms)
 
     def proposals(
         self,
@@ -52,7 +57,7 @@ class Repairs:
     ) -> Iterator[Dual]:
         """Yield the point and then its repairs, the cheapest first, while `goal` is in reach."""
         yield dual
-        if self.gradients and budget.relaxations and (hope := hoped_bound(primal, dual)) > goal:
+        if self.relaxes and budget.relaxations and (hope := hoped_bound(primal, dual)) > goal:
             spare = (hope - goal) / max(abs(hope), abs(goal))
             eased = self._relaxed(primal, dual, SHRINKAGE * spare, budget.relaxations)
             yield eased
@@ -91,29 +96,51 @@ class Repairs:
         """Add enough of Phi 1 to w to leave no t too low, which suits Phi >= 0 with u >= 0."""
         gain = self._flat[1]
         amount = (-wrong[gain > 0] / gain[gain > 0]).max(initial=0.0)
-        return self._changed(dual, dual.z, amount)
+        return self._changed(dual, dual.z, (amount * self._flat[0], amount * gain))
 
     def _cancelled(self, dual: Dual, wrong: Array) -> Dual:
-        """Cancel the violation's sum through w, and the rest through TV, by a Poisson equation."""
-        gain, first = self._flat[1], next(iter(self.gradients.values()))
-        shape, wrong, gain = first.sides, wrong[: first.count], gain[: first.count]
-        sees_constants = gain.sum() > DOUBLE * np.square(self.scales.column_lengths[-1]).sum()
-        amount = -wrong.sum() / gain.sum() if sees_constants else 0.0
-        potential = _inverse_laplacian((wrong + amount * gain).reshape(shape)).ravel()
+        """Cancel each channel's sum through w, and the rest through TV, by a Poisson equation."""
+        channels = next(iter(self.gradients.values())).channels
+        addition, count = self._levelling(dual, channels, wrong), math.prod(channels.sides)
+        potential = _inverse_laplacian((wrong + addition[1])[:count], channels)
         z = list(dual.z)
         for k, psi in self.gradients.items():
             z[k] = z[k] - np.ravel(
                 psi.forward(potential).reshape(len(psi.axes), -1) / psi.weight**2
             )
-        return self._changed(dual, z, amount)
+        return self._changed(dual, z, addition)
 
-    def _changed(self, dual: Dual, z: Sequence[Array], amount: float, factor: float = 1) -> Dual:
-        """Replace z, scale w and add so much of Phi 1. Only cancellation needs a new product."""
-        problem, w = self.problem, factor * dual.w + amount * self._flat[0]
+    def _levelling(self, dual: Dual, channels: Channels, wrong: Array) -> tuple[Array, Array]:
+        """Return an addition to w, and its Phi^T w, that cancels the sums over each channel."""
+        phi, count = self.problem.operator, math.prod(channels.sides)
+
+        def sums(t: Array) -> Array:
+            return channels.sums(t[:count])
+
+        if channels.count == 1:  # The direction is known, so this needs no new products.
+            w, t = self._flat
+            sees_constants = sums(t) > DOUBLE * np.square(self.scales.column_lengths[-1]).sum()
+            amount = -sums(wrong) / sums(t) if sees_constants else 0.0
+            return amount * w, amount * t
+        rounding = sums(dual.rounding(self.scales)) / 4
+        w, _ = least_squares(
+            lambda w: sums(phi.adjoint(w)),
+            lambda levels: phi.forward(np.pad(channels.constant(levels), (0, wrong.size - count))),
+            -np.where(np.abs(sums(wrong)) > rounding, sums(wrong), 0),
+            lambda remainder: bool((np.abs(remainder) <= rounding).all()),
+            Budget(channels.count),
+        )
+        return w, phi.adjoint(w)
+
+    def _changed(
+        self, dual: Dual, z: Sequence[Array], addition: tuple[PerEntry, PerEntry], factor: float = 1
+    ) -> Dual:
+        """Replace z, scale w, and add to w and t. Only cancellation needs a new product."""
+        problem, w = self.problem, factor * dual.w + addition[0]
         pairs = zip([*z, w], [*dual.z, dual.w], strict=True)
         if any(norm(new) < norm(old) / 2 for new, old in pairs):
             return Dual.at(problem, z, w)
-        t = factor * (dual.t - problem.psi_adjoint(dual.z)) + amount * self._flat[1]
+        t = factor * (dual.t - problem.psi_adjoint(dual.z)) + addition[1]
         return Dual(problem, z, w, t + problem.psi_adjoint(z))
 
     def _relaxed(self, primal: Primal, dual: Dual, shrinkage: float, steps: int) -> Dual:
@@ -126,7 +153,7 @@ class Repairs:
         z = [y if k in self.gradients else factor * y for k, y in enumerate(dual.z)]
         for k, y in zip(self.gradients, own, strict=True):
             z[k] = self.problem.terms[k].dual_prox(y.astype(np.float64), 1.0)
-        return self._changed(dual, z, 0.0, factor)
+        return self._changed(dual, z, (0.0, 0.0), factor)
 
     def _solved(
         self, primal: Primal, dual: Dual, watched: Array, exact: bool, budget: Budget
@@ -158,14 +185,15 @@ class Repairs:
         return Dual(self.problem, z, dual.w, dual.t + change)
 
 
-def _inverse_laplacian(source: Array) -> Array:
-    """The cosine transform diagonalises the Laplacian with Neumann boundary."""
-    waves = np.ix_(*(np.arange(side) * np.pi / (2 * side) for side in source.shape))
+def _inverse_laplacian(source: Array, channels: Channels) -> Array:
+    """The cosine transform diagonalises each channel's Laplacian with Neumann boundary."""
+    sides, axes = channels.sides, channels.spatial
+    lengths = (side if axis in axes else 1 for axis, side in enumerate(sides))
+    waves = np.ix_(*(np.arange(length) * np.pi / (2 * length) for length in lengths))
     eigenvalues = np.asarray(sum(4 * np.sin(wave) ** 2 for wave in waves))
     eigenvalues.flat[0] = np.inf
-    return np.asarray(
-        scipy.fft.idctn(scipy.fft.dctn(source, norm="ortho") / eigenvalues, norm="ortho")
-    )
+    spectrum = scipy.fft.dctn(source.reshape(sides), axes=axes, norm="ortho")
+    return np.ravel(scipy.fft.idctn(spectrum / eigenvalues, axes=axes, norm="ortho"))
 
 
 def _into_domain(term: Penalty, z: Array, y: Array) -> Array:
@@ -185,11 +213,11 @@ def _whole_gradient(problem: StandardForm) -> dict[int, Gradient]:
     """Return TV terms, by their place, that take u's differences along each axis just once."""
     found: dict[int, Gradient] = {}
     gradients = {k: psi for k, psi in enumerate(problem.maps) if isinstance(psi, Gradient)}
-    sides = next((psi.sides for psi in gradients.values() if psi.direct), problem.image_shape)
-    missing = set(range(len(sides)))
+    channels = next((psi.channels for psi in gradients.values() if psi.direct), problem.channels)
+    missing = set(channels.spatial)
     for k, psi in gradients.items():
         if (
-            psi.sides == sides
+            psi.channels == channels
             and np.all(psi.weight)
             and missing.issuperset(psi.axes)
             and psi.direct

@@ -25,7 +25,7 @@ class Result(display.Summary):
     Attributes
     ----------
     u : array
-        The estimate, flat and in float64. `image` is the same in the regulariser's shape.
+        The estimate, flat, in float64 or complex128. `image` is the same in the unknowns' shape.
     status : {"converged", "max_epochs", "infeasible", "stopped"}
     message : str
         Why the run ended.
@@ -59,6 +59,7 @@ class Result(display.Summary):
     _shape: tuple[int, ...]
     _z: list[Array]
     _w: Array
+    _channel_axis: int | None = None
     _tuning: dict[str, Any] = field(default_factory=dict)
     _inputs: Inputs = field(default_factory=Inputs)
 
@@ -101,7 +102,7 @@ class Result(display.Summary):
     def plot(self) -> "Figure":
         """Draw the estimate and its convergence, and return the figure."""
         title = f"{self.status} after {self.epochs} epochs"
-        return display.overview(self.image, title, self.history, self.epsilon)
+        return display.overview(self.image, title, self.history, self.epsilon, self._channel_axis)
 
     def _facts(self) -> dict[str, str]:
         return {

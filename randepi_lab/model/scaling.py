@@ -2,6 +2,7 @@
 
 Steps are taken in these units, and rounding is measured in them. Nothing is rescaled in memory.
 The columns come first, so that a change of an unknown's unit changes its scale and nothing else.
+The two parts of a complex unknown share a scale.
 """
 
 from collections.abc import Sequence
@@ -61,7 +62,12 @@ def equilibrate(
     maps = [*problem.maps[:-1], phi or problem.operator]
     heights = [*problem.heights, problem.shape[0]]
     rows: list[PerEntry] = [1.0] * len(maps)
-    by_column = [part.column_squares(np.ones(m)) for part, m in zip(maps, heights, strict=True)]
+
+    def column_squares(k: int) -> Array:
+        squares = maps[k].column_squares(rows[k] + np.zeros(heights[k]))
+        return (squares[::2] + squares[1::2]).repeat(2) / 2 if problem.is_complex else squares
+
+    by_column = [column_squares(k) for k in range(len(maps))]
     columns = _first_columns(by_column, data_first)
 
     for _ in range(MAX_ROUNDS):
@@ -70,7 +76,7 @@ def equilibrate(
             scales = _row_scales(by_row[k], term)
             if not _alike(scales / rows[k]):
                 rows[k] = scales
-                by_column[k] = maps[k].column_squares(scales + np.zeros(heights[k]))
+                by_column[k] = column_squares(k)
         # Short columns are lengthened, but long ones are left. One that has many rows to itself is
         # too long whatever its scale, and would be lowered until its unknown could not move.
         change = np.maximum(_imbalance(by_column, columns), 1)
@@ -112,6 +118,8 @@ def _row_scales(squares: Array, term: Penalty | None) -> PerEntry:
         return 1.0
     components = term.components if isinstance(term, Norm) else 1
     squares = squares.reshape(components, -1).max(axis=0)
+    if isinstance(term, Norm):
+        term.tie(squares, np.maximum)
     scales = _reciprocals(squares / (squares[squares > 0].mean() if squares.any() else 1.0))
     return scales if isinstance(scales, float) else np.tile(scales, components)
 

@@ -1,147 +1,21 @@
-"""A term R(Psi u) as a solver sees it: a linear map Psi, and a function R with its prox."""
+"""A term R(Psi u) as a solver sees it: a function R with its prox, and the map Psi."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from ..support.checks import Array, PerEntry
-from ..support.vectors import DOUBLE, dot, norm
-from .blocks import spectral_norm
-from .operators import Leading, Operator
-from .probing import probed_squares
+from ..support.checks import Array
+from ..support.vectors import DOUBLE, as_complex, as_pairs, dot, norm
+from .transforms import Transform
 
 #: The proximal steps that evaluate a missing conjugate, as multiples of |y| / |z|. The last brings
 #: the defect of a bounded set's support function down to rounding.
 CONJUGATE_STEPS = np.logspace(0, 16, 9)
-
-
-class Transform:
-    """Psi u = weight * (operator u), where no operator is the identity."""
-
-    def __init__(self, operator: Operator | None, weight: PerEntry = 1.0) -> None:
-        self.operator, self.weight = operator, weight
-        #: The number of unknowns, if the map fixes it, and their shape, if it knows one.
-        self.size = operator.shape[1] if operator else None
-        self.shape: tuple[int, ...] | None = None
-        self.precision = operator.precision if operator else DOUBLE
-        if isinstance(weight, np.ndarray):
-            self._expect(weight.size, "weight")
-
-    def _expect(self, count: int, name: str) -> None:
-        """Note that the operator's output, or else u itself, must have `count` entries."""
-        known = self.operator.shape[0] if self.operator else self.size
-        if known not in (None, count):
-            raise ValueError(f"{name} has {count} entries, but the rest of the term has {known}")
-        self.size = self.size or count
-
-    def forward(self, u: Array) -> Array:
-        return self.weight * self._signal(u)
-
-    def adjoint(self, z: Array) -> Array:
-        return self._unknowns(self.weight * z)
-
-    def row_squares(self, factors: Array) -> Array:
-        """As in `Operator`."""
-        return self.weight**2 * (self.operator.row_squares(factors) if self.operator else factors)
-
-    def column_squares(self, factors: Array) -> Array:
-        """As in `Operator`."""
-        factors = self.weight**2 * factors
-        return self.operator.column_squares(factors) if self.operator else factors
-
-    def selection_weights(self) -> PerEntry | None:
-        """Return c if it is known that |Psi u|_1 = sum_j c_j |u_j|."""
-        if not self.operator:
-            return self.weight
-        if not self.operator.is_selection:
-            return None
-        return self.adjoint(np.sign(self.operator.forward(np.ones(self.operator.shape[1]))))
-
-    def _signal(self, u: Array) -> Array:
-        return self.operator.forward(u) if self.operator else u
-
-    def _unknowns(self, signal: Array) -> Array:
-        return self.operator.adjoint(signal) if self.operator else signal
-
-    @cached_property
-    def norm(self) -> float:
-        height = self.forward(np.zeros(self.size or 1)).size
-        return spectral_norm(self.forward, self.adjoint, height, rtol=1e-4)
-
-
-class Gradient(Transform):
-    """Weighted forward differences of (operator u) along some axes, one axis after another."""
-
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        axes: tuple[int, ...],
-        operator: Operator | None,
-        weight: PerEntry,
-    ) -> None:
-        super().__init__(operator, weight)
-        self._expect(math.prod(shape), "shape")
-        self.shape, self.sides, self.axes = None if operator else shape, shape, axes
-        #: The signal's size, and whether it is the first so many unknowns as they are.
-        self.count, self.direct = math.prod(shape), not operator or isinstance(operator, Leading)
-        self.lengths = np.array([shape[axis] for axis in axes])
-        self.strides = np.array([math.prod(shape[axis + 1 :]) for axis in axes])
-        self._lines = list(zip(self.lengths.tolist(), self.strides.tolist(), strict=True))
-
-    def forward(self, u: Array) -> Array:
-        return self._weighted(self._pairs(self._signal(u), np.subtract)).ravel()
-
-    def adjoint(self, z: Array) -> Array:
-        return self._unknowns(self._spread(self._weighted(self._by_axis(z)), np.subtract))
-
-    def row_squares(self, factors: Array) -> Array:
-        if not self.direct:
-            return probed_squares(self.forward, factors)
-        return (self.weight**2 * self._pairs(self._signal(factors), np.add)).ravel()
-
-    def column_squares(self, factors: Array) -> Array:
-        if not self.direct:
-            return probed_squares(self.adjoint, factors)
-        return self._unknowns(self._spread(self.weight**2 * self._by_axis(factors), np.add))
-
-    def selection_weights(self) -> None:
-        return None
-
-    def entries(self) -> Array:
-        """Return the weight of each difference, which is zero at the far edge."""
-        return (self.weight * self._pairs(np.full(self.count, 0.5), np.add)).ravel()
-
-    def _weighted(self, rows: Array) -> Array:
-        return rows if isinstance(self.weight, float) and self.weight == 1 else self.weight * rows
-
-    def _by_axis(self, z: Array) -> Array:
-        return z.reshape(len(self.axes), -1)
-
-    def _pairs(self, signal: Array, combine: np.ufunc) -> Array:
-        """Return combine(next entry, this entry) along each axis, and zero at the far edge."""
-        out = np.zeros((len(self.axes), signal.size), np.result_type(signal, np.float32))
-        for row, axis in zip(out, self._lines, strict=True):
-            lines = signal.reshape(-1, *axis)
-            combine(lines[:, 1:], lines[:, :-1], out=row.reshape(lines.shape)[:, :-1])
-        return out
-
-    def _spread(self, rows: Array, combine: np.ufunc) -> Array:
-        """Apply the adjoint of `_pairs`."""
-        out: Array = np.zeros_like(rows[0])
-        for row, axis in zip(rows, self._lines, strict=True):
-            lines, flux = out.reshape(-1, *axis), row.reshape(-1, *axis)[:, :-1]
-            combine(lines[:, :-1], flux, out=lines[:, :-1])
-            lines[:, 1:] += flux
-        return out
-
-    @cached_property
-    def norm(self) -> float:
-        if not (self.direct and isinstance(self.weight, float)):
-            return super().norm
-        return float(self.weight) * math.hypot(*(2 * np.cos(np.pi / 2 / self.lengths).round(15)))
+Ties = tuple[tuple[int, int], ...]
 
 
 class Penalty(ABC):
@@ -150,6 +24,23 @@ class Penalty(ABC):
     name: str
     psi: Transform
     has_conjugate = True
+
+    @abstractmethod
+    def times(self, factor: float) -> "Penalty":
+        """Return a non-negative multiple of the term."""
+
+    def for_unknown(self, is_complex: bool) -> "Penalty":
+        """Return the term on a real vector: the unknown itself, or else its real form."""
+        has_complex_map = self.psi.operator and self.psi.operator.is_complex
+        return (
+            self._in_pairs(self.psi.real_form(is_complex))
+            if is_complex or has_complex_map
+            else self
+        )
+
+    @abstractmethod
+    def _in_pairs(self, psi: Transform) -> "Penalty":
+        """Return the same function of complex values, which `psi` gives in real form."""
 
     @abstractmethod
     def value(self, y: Array) -> float: ...
@@ -174,20 +65,40 @@ class Penalty(ABC):
 class Norm(Penalty):
     """The summed length of vectors with `components` entries, held one component after another.
 
-    One component gives the l1 norm. Weights are part of Psi, so the dual set is the unit ball.
+    A vector also spans the channels along each of `ties`, an axis's length and stride within a
+    component. With neither, this is the l1 norm. Weights are part of Psi, so the dual set is the
+    unit ball.
     """
 
-    def __init__(self, name: str, psi: Transform, components: int = 1) -> None:
-        self.name, self.psi, self.components = name, psi, components
+    def __init__(self, name: str, psi: Transform, components: int = 1, ties: Ties = ()) -> None:
+        self.name, self.psi, self.components, self.ties = name, psi, components, ties
+
+    def times(self, factor: float) -> "Norm":
+        return Norm(self.name, self.psi.times(factor), self.components, self.ties)
+
+    def _in_pairs(self, psi: Transform) -> "Norm":
+        ties = (*((length, 2 * stride) for length, stride in self.ties), (2, 1))
+        return Norm(self.name, psi, self.components, ties)
+
+    def tie(self, values: Array, combine: np.ufunc) -> Array:
+        """Combine the values of each vector's channels, in place, and give each the result."""
+        for line in self.ties:
+            channels = np.moveaxis(values.reshape(-1, *line), 1, 0)
+            total = reduce(combine, channels)
+            for channel in channels:
+                channel[...] = total
+        return values
 
     def magnitudes(self, y: Array) -> Array:
-        if self.components == 1:
+        """Return the length of the vector that each entry of one component belongs to."""
+        if self.components == 1 and not self.ties:
             return np.abs(y)
         squares = np.einsum("ci,ci->i", *[y.reshape(self.components, -1)] * 2)
-        return np.asarray(np.sqrt(squares, out=squares))
+        return np.asarray(np.sqrt(self.tie(squares, np.add), out=squares))
 
     def value(self, y: Array) -> float:
-        return float(self.magnitudes(y).sum(dtype=np.float64))
+        copies = math.prod(length for length, _ in self.ties)
+        return float(self.magnitudes(y).sum(dtype=np.float64)) / copies
 
     def prox(self, y: Array, step: float) -> Array:
         return np.asarray(y - self._within(y, step))
@@ -200,13 +111,13 @@ class Norm(Penalty):
 
     def _within(self, y: Array, length: float) -> Array:
         """Shorten each vector to at most `length`."""
-        if self.components == 1:
+        if self.components == 1 and not self.ties:
             return y.clip(-length, length)
         return np.ravel(y.reshape(self.components, -1) / np.maximum(self.magnitudes(y) / length, 1))
 
 
 class Custom(Penalty):
-    """A user's own function. It is always handed float64 copies."""
+    """A user's own function. It is always handed copies, in float64 or complex128."""
 
     name = "custom term"
 
@@ -219,6 +130,31 @@ class Custom(Penalty):
     ) -> None:
         self.psi, self._function, self._prox, self._conjugate = psi, function, prox, conjugate
         self.has_conjugate = conjugate is not None
+
+    def times(self, factor: float) -> Penalty:
+        if not factor:
+            return Norm(self.name, self.psi.times(0.0))
+        function, prox, conjugate = self._function, self._prox, self._conjugate
+
+        def multiple(y: Array) -> float:
+            value = function(y)
+            return value if isinstance(value, bool | np.bool_) else factor * value
+
+        return Custom(
+            self.psi,
+            multiple,
+            lambda y, step: prox(y, factor * step),
+            conjugate and (lambda z: factor * conjugate(z / factor)),
+        )
+
+    def _in_pairs(self, psi: Transform) -> "Custom":
+        function, prox, conjugate = self._function, self._prox, self._conjugate
+        return Custom(
+            psi,
+            lambda y: _real(function(as_complex(y))),
+            lambda y, step: as_pairs(np.asarray(prox(as_complex(y), step))),
+            conjugate and (lambda z: _real(conjugate(as_complex(z)))),
+        )
 
     def value(self, y: Array) -> float:
         value = self._function(y.astype(np.float64))
@@ -260,3 +196,12 @@ class Custom(Penalty):
         if point.size != y.size:
             raise ValueError(f"prox returned {point.size} values for a vector of {y.size}")
         return point.ravel()
+
+
+def _real(value: Any) -> Any:
+    """Take a value such as vdot(y, y), whose type is complex, as the real number that it is."""
+    if not np.iscomplexobj(value):
+        return value
+    if abs(value.imag) > math.sqrt(DOUBLE) * abs(value.real):
+        raise ValueError(f"a Term must have a real value on a complex vector, got {value}")
+    return value.real

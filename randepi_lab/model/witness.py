@@ -4,6 +4,7 @@ An image that misses the constraint, however slightly, proves nothing: on an ill
 problem its objective can lie far below the optimum.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,11 +24,13 @@ INTERIOR = 0.95
 
 def is_feasible(primal: Primal, scales: Scales, tol: float) -> bool:
     """Say whether the image meets the constraints, with each measurement up to its rounding."""
-    problem, size = primal.problem, primal.problem.fidelity.norm
+    problem, size = primal.problem, primal.problem.fidelity.length
     if not all(map(_admitted, problem.terms, primal.images)):
         return False
     if not primal.excess:
         return True
+    if primal.excess == math.inf:
+        return False
     rounding = primal.rounding(scales)
     if problem.radius > size(rounding) and primal.misfit > (1 + tol) * problem.epsilon:
         return False
@@ -41,23 +44,25 @@ def _admitted(term: Penalty, y: Array) -> bool:
 
 
 def _beyond(residual: Array, rounding: Array) -> Array:
-    return np.asarray(np.maximum(np.abs(residual) - rounding, 0))
+    return np.asarray(residual - residual.clip(-rounding, rounding))
 
 
-def restored(primal: Primal, scales: Scales, radius: float, tol: float, budget: Budget) -> Primal:
-    """Move the image the least distance that shortens its residual to `radius`."""
-    problem = primal.problem
+def restored(primal: Primal, scales: Scales, aim: float, tol: float, budget: Budget) -> Primal:
+    """Move the image the least distance that brings its misfit down to `aim`."""
+    problem, fidelity = primal.problem, primal.problem.fidelity
     for term, y in zip(problem.terms, primal.images, strict=True):
         if not (term.psi.operator or term.admits(y)):
             primal = Primal.at(problem, term.prox(primal.u, 1.0).clip(*problem.bounds))
 
-    rows, on_face = [scales.rows[-1] + np.zeros(problem.shape[0])], True
+    radius, on_face = fidelity.radius(aim), True
     for _ in range(MAX_ROUNDS):
-        if budget.exhausted or not primal.excess or is_feasible(primal, scales, tol):
+        primal = _lifted(primal, scales, budget)
+        if budget.exhausted or not 0 < primal.excess < math.inf or is_feasible(primal, scales, tol):
             break
         movable = _movable(primal) if on_face else np.ones(primal.u.size, bool)
-        stack = ScaledStack([problem.operator], rows, scales.columns, movable)
-        wanted = primal.residual * (radius / problem.fidelity.norm(primal.residual))
+        rows = fidelity.row_weights(primal.residual, scales.rows[-1]) + np.zeros(problem.shape[0])
+        stack = ScaledStack([problem.operator], [rows], scales.columns, movable)
+        wanted = primal.residual * (radius / fidelity.length(primal.residual))
         done = _fits(primal, scales, wanted, (radius + problem.radius) / 2)
         u, reached = _moved(primal, stack, wanted - primal.residual, done, budget)
         primal = Primal.at(problem, u)
@@ -67,11 +72,35 @@ def restored(primal: Primal, scales: Scales, radius: float, tol: float, budget: 
     return primal
 
 
+def _lifted(primal: Primal, scales: Scales, budget: Budget) -> Primal:
+    """Make Poisson means positive, by moving the rows that are negative or nearly so.
+
+    They are aimed as far above zero as the worst lay below it, so that a rough solution does.
+    """
+    problem, watched = primal.problem, np.zeros(primal.residual.size, bool)
+    for _ in range(MAX_ROUNDS):
+        counts = problem.fidelity.counts
+        if counts is None or primal.excess < math.inf or budget.exhausted:
+            break
+        lengths, means = (
+            np.where(scales.row_lengths, scales.row_lengths, 1.0),
+            counts + primal.residual,
+        )
+        margins = np.maximum(-(means / lengths).min() * lengths, primal.rounding(scales))
+        watched |= means < margins
+        rows = [watched * scales.rows[-1]]
+        stack = ScaledStack([problem.operator], rows, scales.columns, _movable(primal))
+        rise = np.maximum(margins - means, 0)
+        primal = Primal.at(problem, _moved(primal, stack, rise, _within(margins / 2), budget)[0])
+    return primal
+
+
 def fitted(primal: Primal, scales: Scales, budget: Budget) -> Primal:
     """Return the image or, if that has less misfit, its least-squares correction."""
-    problem = primal.problem
+    primal, problem = _lifted(primal, scales, budget), primal.problem
     inside = (primal.u > problem.bounds.lower) & (primal.u < problem.bounds.upper)
-    stack = ScaledStack([problem.operator], [np.ones(problem.shape[0])], scales.columns, inside)
+    rows = problem.fidelity.row_weights(primal.residual, 1.0) + np.zeros(problem.shape[0])
+    stack = ScaledStack([problem.operator], [rows], scales.columns, inside)
     u, _ = _moved(primal, stack, -primal.residual, lambda miss: False, budget)
     return min(primal, Primal.at(problem, u), key=lambda point: point.misfit)
 
@@ -132,7 +161,7 @@ def _within(limits: Array) -> Test:
 
 def _fits(primal: Primal, scales: Scales, wanted: Array, radius: float) -> Test:
     """Return the test that a residual which misses `wanted` is within `radius`, with some room."""
-    rounding, size = primal.rounding(scales) / 2, primal.problem.fidelity.norm
+    rounding, size = primal.rounding(scales) / 2, primal.problem.fidelity.length
     return lambda miss: size(_beyond(wanted - miss, rounding)) <= radius
 
 

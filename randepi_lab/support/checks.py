@@ -18,26 +18,60 @@ class NotFinite(ValueError):
 
 
 def real_dtype(name: str, dtype: Any) -> None:
-    kind = np.dtype(dtype).kind
-    if kind == "c":
-        raise ValueError(
-            f"{name} is complex, and only real values are supported: "
-            "stack the real and imaginary parts"
-        )
-    if kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, not {np.dtype(dtype)}")
+    if np.dtype(dtype).kind == "c":
+        raise ValueError(f"{name} is complex, and must be real")
+    number_dtype(name, dtype)
 
 
-def real_array(name: str, value: Any, *, finite: bool = True) -> Array:
-    """Return a float64 copy of `value`, in which masked entries are NaN."""
+def number_dtype(name: str, dtype: Any) -> None:
+    if np.dtype(dtype).kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, not {np.dtype(dtype)}")
+
+
+def as_numbers(name: str, value: Any) -> Array:
+    """Return an array of numbers, and copy it only if it holds objects.
+
+    A DataFrame with boolean or nullable columns does. Its missing entries become NaN.
+    """
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a regular array of numbers") from error
+    if array.dtype != object:
+        number_dtype(name, array.dtype)
+        return array
+    kinds = set(map(type, array.flat))
+    missing = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}
+    for kind in kinds - missing:
+        if not issubclass(kind, numbers.Number | np.bool_):
+            place = next(k for k, entry in enumerate(array.flat) if type(entry) is kind)
+            columns = getattr(value, "columns", None)
+            where = "" if columns is None else f", as in column {columns[place % len(columns)]!r}"
+            raise ValueError(f"{name} must hold numbers, not {kind.__name__}{where}")
+    if missing:
+        array = np.frompyfunc(lambda x: np.nan if type(x) in missing else x, 1, 1)(array)
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    return np.array(array, complex if is_complex else float, order="C")
+
+
+def masked_array(name: str, value: Any) -> tuple[Array, Array]:
+    """Return a float64 or complex128 copy, with NaN where `value` is masked, and the mask."""
+    array = as_numbers(name, value)
+    array = np.array(array, complex if array.dtype.kind == "c" else float, order="C")
+    mask = np.zeros(array.shape, bool)
+    if isinstance(value, np.ma.MaskedArray):
+        mask |= np.ma.getmaskarray(value)
+    elif isinstance(value, list | tuple) and array.ndim > 1:
+        for k, part in enumerate(value):
+            mask[k] = part.mask if isinstance(part, np.ma.MaskedArray) else False
+    array[mask] = np.nan
+    return array, mask
+
+
+def real_array(name: str, value: Any, *, finite: bool = True) -> Array:
+    """Return a float64 copy of `value`, in which masked entries are NaN."""
+    array, _ = masked_array(name, value)
     real_dtype(name, array.dtype)
-    array = np.array(array, dtype=np.float64, order="C")
-    if np.ma.is_masked(value):
-        array[np.ma.getmaskarray(value)] = np.nan
     if finite and not np.isfinite(array).all():
         raise NotFinite(f"{name} contains NaN or infinite values")
     return array

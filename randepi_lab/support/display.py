@@ -11,6 +11,9 @@ from .checks import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: So many channels still fit side by side in one panel.
+MOST_CHANNELS = 4
+
 
 class Summary:
     """Shows `_facts()` as text in a terminal and as a table in a notebook."""
@@ -57,16 +60,33 @@ def finish(figure: "Figure") -> "Figure":
 
 def draw_signal(ax: Any, signal: Array, title: str, *, bar: bool = True, **style: Any) -> None:
     """Draw a curve, an image, or the middle slice of a volume."""
+    while signal.ndim > 2:
+        signal = signal[len(signal) // 2]
     ax.set_title(title, parse_math=False)
     if signal.ndim == 1:
         ax.plot(signal, linewidth=1)
         return
-    shown = ax.imshow(
-        signal[len(signal) // 2] if signal.ndim == 3 else signal, **{"cmap": "gray", **style}
-    )
+    shown = ax.imshow(signal, **{"cmap": "gray", **style})
     ax.set(xticks=[], yticks=[])
     if bar:
         ax.figure.colorbar(shown, ax=ax, shrink=0.8)
+
+
+def draw_colours(ax: Any, signal: Array, title: str, **style: Any) -> None:
+    """Draw a signal whose last axis holds channels: as curves, in colour, or side by side."""
+    while signal.ndim > 3:
+        signal = signal[len(signal) // 2]
+    if signal.ndim == 2:
+        ax.set_title(title, parse_math=False)
+        ax.plot(signal, linewidth=1)
+    elif signal.shape[-1] in (3, 4) and not style:
+        low, high = np.min(signal), np.max(signal)
+        ax.set_title(title, parse_math=False)
+        ax.imshow(((signal[..., :3] - low) / (high - low or 1.0)).clip(0, 1))
+        ax.set(xticks=[], yticks=[])
+    else:
+        channels = np.unstack(signal[..., :MOST_CHANNELS], axis=-1)
+        draw_signal(ax, np.hstack(channels), title, **style)
 
 
 def number_axes(ax: Any, across: str, down: str) -> None:
@@ -96,8 +116,21 @@ def draw_history(axes: Any, history: Mapping[str, Array], epsilon: float) -> Non
     axes[1].legend()
 
 
-def overview(signal: Array, title: str, history: Mapping[str, Array], epsilon: float) -> "Figure":
-    figure, axes = panels(3)
-    draw_signal(axes[0], signal, title)
-    draw_history(axes[1:], history, epsilon)
+def overview(
+    signal: Array,
+    title: str,
+    history: Mapping[str, Array],
+    epsilon: float,
+    channel_axis: int | None = None,
+) -> "Figure":
+    """Draw a signal, or a complex one's modulus and phase, and then its history."""
+    figure, axes = panels(3 + np.iscomplexobj(signal))
+    draw = draw_signal if channel_axis is None else draw_colours
+    signal = signal if channel_axis is None else np.moveaxis(signal, channel_axis, -1)
+    if np.iscomplexobj(signal):
+        draw(axes[0], np.abs(signal), f"Modulus, {title}")
+        draw(axes[1], np.angle(signal), "Phase", cmap="twilight", vmin=-np.pi, vmax=np.pi)
+    else:
+        draw(axes[0], signal, title)
+    draw_history(axes[-2:], history, epsilon)
     return finish(figure)

@@ -34,3 +34,18 @@ def side_by_side(sizes: Sequence[int], dtype: Any) -> list[Array]:
 
 def dot(x: Array, y: Array) -> float:
     return float(np.einsum("i,i", x, y, dtype=np.float64))
+
+
+def as_pairs(x: Array) -> Array:
+    """Return complex numbers as a flat real vector: each one's real part, then its imaginary."""
+    flat = np.ascontiguousarray(x, np.result_type(x, np.complex64)).ravel()
+    return flat.view(flat.real.dtype)
+
+
+def as_complex(pairs: Array) -> Array:
+    """Undo `as_pairs`, without a copy if none is needed."""
+    return np.ascontiguousarray(pairs).view(np.result_type(pairs, np.complex64))
+
+
+def moduli(pairs: Array) -> Array:
+    return np.asarray(np.abs(as_complex(pairs)))

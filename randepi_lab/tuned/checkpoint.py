@@ -32,7 +32,9 @@ class Checkpoint:
         bounds = [dot(u, np.arctan(side + 0 * u)) for side in problem.bounds]
         sizes = [*problem.shape, len(problem.terms), len(self.driver.partition)]
         data = [dot(y, problem.operator.forward(u)), dot(y, problem.target), problem.epsilon]
-        return np.array([*sizes, *data, *bounds, problem.fidelity.power, problem.objective(u)])
+        kind, counts = float(problem.fidelity.power), problem.fidelity.counts
+        kind += 0.0 if counts is None else 1 + dot(np.abs(y), counts)
+        return np.array([*sizes, *data, *bounds, kind, problem.objective(u)])
 
     def save(self, force: bool = False) -> None:
         if not force and time.monotonic() - self.saved_at < self.seconds:

@@ -1,17 +1,23 @@
 """The dual steps of the data constraint, with a step rho_i for each row.
 
 Each takes y = w + rho * residual, and returns w = y - rho * x, where x projects y / rho onto a set
-in the metric that rho defines. For the l2 misfit that is w_i = y_i m / (m + rho_i), and for the l1
-misfit it is y_i clipped at m. So each step comes down to one multiplier m >= 0.
+in the metric that rho defines. For the l2 misfit that is w_i = y_i m / (m + rho_i), for the l1
+misfit it is y_i shortened to m, and for the Poisson misfit a quadratic's root. So each step comes
+down to one multiplier m >= 0.
+
+A misfit is named by its `kind`, which is its power and parts, and its `counts`, which are None for
+a norm. numba compiles only the branch that the type of `counts` can reach.
 """
 
 import numpy as np
 
 from ..support.checks import Array, PerEntry
 from ..support.jit import at, kernel
+from ..support.roots import FIRST_STRIDE, LOG_RANGE, SETTLED
 
-#: Newton's method converges quadratically, so after a step this small the root is exact.
-SETTLED = 1e-9
+#: Below this s = (y - v) / (y + v), five terms of a series give the Poisson summand to rounding.
+NEAR = 0.03
+Kind = tuple[int, int]
 
 
 @kernel
@@ -83,18 +89,99 @@ def _l1_multiplier(y: Array, rho: PerEntry, total: float, slope: float) -> float
 
 
 @kernel
-def shrink(y: Array, rho: PerEntry, total: float, slope: float, power: int) -> float:
-    """Turn y into w, for the set {misfit(x) <= total + slope * m}, and return m."""
+def _poisson_prox(y: float, rho: float, count: float, m: float) -> tuple[float, float, float]:
+    """Solve rho x + m x / mean = y for the mean = count + x. Return it, x and the radical."""
+    pull = y + rho * count - m
+    root = np.sqrt(pull * pull + 4 * rho * m * count)
+    mean = (pull + root) / (2 * rho) if pull >= 0 else 2 * m * count / (root - pull)
+    return mean, y * mean / (rho * mean + m), root
+
+
+@kernel(inline=False)
+def _poisson_misfit(y: Array, rho: PerEntry, counts: Array, m: float) -> tuple[float, float]:
+    """Return the misfit at this multiplier, and its derivative with respect to log m."""
+    misfit = fall = 0.0
+    for i in range(y.size):
+        if not counts[i]:
+            if y[i] > m:
+                misfit, fall = misfit + (y[i] - m) / at(rho, i), fall + 1 / at(rho, i)
+            continue
+        mean, x, root = _poisson_prox(y[i], at(rho, i), counts[i], m)
+        fall += x * x / (mean * root)
+        if abs(s := x / (mean + counts[i])) < NEAR:
+            q = s * s
+            tail = 1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q / 11)))
+            misfit += s * (x - 2 * counts[i] * q * tail)
+        else:
+            misfit += x - counts[i] * np.log(mean / counts[i])
+    return misfit, -m * fall
+
+
+@kernel(inline=False)
+def _poisson_multiplier(
+    y: Array, rho: PerEntry, counts: Array, total: float, slope: float, m: float
+) -> float:
+    """Find the multiplier as `roots.multiplier` does, from the block's last one."""
+    stride, low, high = FIRST_STRIDE, np.exp(-LOG_RANGE / 2), np.exp(LOG_RANGE / 2)
+    least = low
+    if not low < m < high:
+        m = max(np.abs(y).max(), 2 * low)
+    while high > low * (1 + 1e-15):
+        misfit, fall = _poisson_misfit(y, rho, counts, m)
+        misfit, allowance = misfit + max(-total, 0.0), max(total, 0.0) + slope * m
+        low, high = (m, high) if misfit > allowance else (low, m)
+        step = stride if misfit > allowance else -stride
+        if 0 < misfit < np.inf and (rate := slope * m / allowance - fall / misfit) > 0:
+            step = min(max(np.log(misfit / allowance) / rate, -stride), stride)
+        m, stride = m * np.exp(step), 2 * stride
+        if abs(step) < SETTLED:
+            break
+        if m <= low == least:  # The point is in the set, or as near as floats can tell.
+            return 0.0
+        if not low < m < high:
+            m = np.sqrt(low * high)
+    return m
+
+
+@kernel
+def shrink(
+    y: Array,
+    rho: PerEntry,
+    total: float,
+    slope: float,
+    kind: Kind,
+    counts: Array | None,
+    last: float,
+) -> float:
+    """Turn y into w, for the set {misfit(x) <= total + slope * m}, and return m.
+
+    `last` is an earlier m, or zero.
+    """
+    power, parts = kind
     if total <= 0 and not slope:  # The set is the point x = 0.
         return 0.0
-    if power == 2:
+    if counts is not None:
+        m = _poisson_multiplier(y, rho, counts, total, slope, last)
+        for i in range(y.size):
+            if counts[i] and m:
+                y[i] *= m / (at(rho, i) * _poisson_prox(y[i], at(rho, i), counts[i], m)[0] + m)
+            else:
+                y[i] = min(y[i] + at(rho, i) * counts[i], m)
+    elif power == 2:
         m = _l2_multiplier(y, rho, total, slope)
         for i in range(y.size):
             y[i] *= m / (m + at(rho, i))
-    else:
+    elif parts == 1:
         m = _l1_multiplier(y, rho, total, slope)
         for i in range(y.size):
             y[i] = min(max(y[i], -m), m)
+    else:  # Both parts of a measurement hold its modulus, so each counts half.
+        sizes = np.empty_like(y)
+        for i in range(y.size):
+            sizes[i] = np.hypot(y[i], y[i ^ 1])
+        m = _l1_multiplier(sizes, rho, 2 * total, 2 * slope)
+        for i in range(y.size):
+            y[i] *= m / sizes[i] if sizes[i] > m else 1.0
     return m
 
 
@@ -107,7 +194,8 @@ def epigraph_step(
     rho: float,
     rows: PerEntry,
     scale: float,
-    power: int,
+    kind: Kind,
+    counts: Array | None,
     change: Array,
 ) -> float:
     """Run lines 8 to 10 of Algorithm 1: update w, write its change, and return that of zeta.
@@ -117,8 +205,9 @@ def epigraph_step(
     y = np.empty_like(w)
     for i in range(w.size):
         y[i] = w[i] / rho + at(rows, i) * residual[i]
-    price = scale / power  # -zeta / m
-    m = shrink(y, rows, scale * (zeta / rho + budget), scale * price, power)
+    price = scale / kind[0] if counts is None else scale  # -zeta / m
+    last = -zeta / (rho * price)
+    m = shrink(y, rows, scale * (zeta / rho + budget), scale * price, kind, counts, last)
     for i in range(w.size):
         change[i] = rho * y[i] - w[i]
         w[i] = rho * y[i]
@@ -158,12 +247,15 @@ def constraint_step(
     budget_step: float,
     total: float,
     scale: float,
-    power: int,
+    kind: Kind,
+    counts: Array | None,
 ) -> None:
     """Run the lines of Algorithm 1 for block k's constraint. `state` is budgets, zeta, xi_bar."""
     budgets, zeta, xi_bar = state[0], state[1], state[2]
     descend_budgets(budgets, xi_bar, budget_step, total)  # 3
-    zeta_hat = epigraph_step(w, zeta[k], residual, budgets[k], rho, rows, scale, power, change)
+    zeta_hat = epigraph_step(
+        w, zeta[k], residual, budgets[k], rho, rows, scale, kind, counts, change
+    )
     zeta[k] += zeta_hat  # 12, 15
     for block in range(zeta.size):  # 16
         xi_bar[block] = zeta[block]

@@ -15,6 +15,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..model.blocks import LinearMap
+from ..model.fidelity import SquaredL2
 from ..model.form import StandardForm
 from ..model.point import Dual, Primal
 from ..model.scaling import Scales
@@ -66,6 +67,8 @@ class HalpernIteration:
         self.steps = Steps(0.0, 0.0, [], [])
         #: The misfit that the steps aim at.
         self.epsilon = problem.epsilon
+        #: The last projection's multiplier, from which the next one starts.
+        self.multiplier = np.zeros(1)
 
     def restart(self, u: Array, z: Sequence[Array], w: Array) -> None:
         """Anchor the iteration at a primal-dual point."""
@@ -104,7 +107,10 @@ class HalpernIteration:
 
         np.add(x.y, self.rho * (2 * new.images - x.images), out=new.y)
         data = self.spans[-1]
-        shrink(new.y[data], self.rho[data], self.epsilon, 0.0, problem.fidelity.power)
+        misfit = (problem.fidelity.power, problem.fidelity.parts), problem.fidelity.counts
+        self.multiplier[0] = shrink(
+            new.y[data], self.rho[data], self.epsilon, 0.0, *misfit, self.multiplier[0]
+        )
         new.t[:] = self.phi.adjoint(new.y[data])
         for term, rows, step in zip(problem.terms, self.spans, self.steps.terms, strict=False):
             new.y[rows] = term.dual_prox(new.y[rows], step)
@@ -132,16 +138,18 @@ class HalpernIteration:
             self.problem, z, w, new.t.copy()
         )
 
-    def figures(self) -> tuple[float, float]:
-        """Return the estimate's objective and misfit."""
+    def figures(self) -> tuple[float, Array]:
+        """Return the estimate's objective, and a residual with its misfit."""
         *images, residual = (self.stepped.images[rows] for rows in self.spans)
+        if self.rotation and not isinstance(self.problem.fidelity, SquaredL2):
+            residual = self.rotation.basis @ residual
         u = self.stepped.u + self.origin
-        return self.problem.value(u, images), self.problem.misfit(residual)
+        return self.problem.value(u, images), residual
 
     def variables(self) -> dict[str, Array]:
         """Return every array that a step or a restart changes, not copied."""
         packed = {name: getattr(self, name).all for name in ("x", "stepped", "first")}
-        return packed | {"origin": self.origin}
+        return packed | {"origin": self.origin, "multiplier": self.multiplier}
 
     def assign(self, values: Mapping[str, Array]) -> None:
         """Set `variables`."""

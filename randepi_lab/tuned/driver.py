@@ -37,8 +37,8 @@ class Course:
     methods: list[str] = field(default_factory=list)
     #: The first check's image, for a randomized run that diverges to go back to.
     fallback: Array | None = None
-    #: The misfit that counts as divergence.
-    most_misfit: float = math.inf
+    #: The residual's norm that counts as divergence.
+    most_residual: float = math.inf
 
 
 class Driver:
@@ -92,7 +92,7 @@ class Driver:
         self.method.iteration.restart(u, z, w)
         if dual and w.any():
             self.guess.opening = 0
-            self.method.rule.resume(self.guess.relative(norm(w)), dual.tuning)
+            self.method.rule.resume(self._relative(w), dual.tuning)
 
     def run(
         self, seed: int, max_epochs: int | None, save: Callable[[bool], None] = lambda force: None
@@ -121,6 +121,9 @@ class Driver:
         own = {name: getattr(self, name) for name in ("plan", "planner", "course", "guess")}
         return own | {"termination": self.termination.memory}
 
+    def _relative(self, w: Array) -> float:
+        return self.guess.relative(self.problem.fidelity.w_length(w, self.problem.epsilon))
+
     def _check(self, epoch: int) -> str | None:
         primal, dual = self.method.point(epoch)
         if status := self.termination.check(epoch, primal, dual, brisk=self.plan.randomized):
@@ -129,7 +132,7 @@ class Driver:
         if self.plan.randomized and self.course.fallback is None:
             self.course.fallback = primal.u
             scale = np.abs(primal.residual) + np.abs(self.problem.target)
-            self.course.most_misfit = self.problem.misfit(BLOW_UP * scale)
+            self.course.most_residual = BLOW_UP * norm(scale)
         found = self.termination.memory
         if not found.floor and (plan := self.planner.review(self.plan, epoch, found.error, primal)):
             self._hand_over(plan, primal.u, dual.z, dual.w)
@@ -147,20 +150,20 @@ class Driver:
         self.method.iteration.epsilon = self.termination.memory.aim
         with np.errstate(over="ignore", invalid="ignore"):
             self.method.advance(epoch, seed)
-            objective, misfit = self.method.iteration.figures()
-        if self.plan.randomized and not misfit <= self.course.most_misfit:
+            objective, residual = self.method.iteration.figures()
+        if self.plan.randomized and not norm(residual) <= self.course.most_residual:
             assert self.course.fallback is not None
             z, w = self.problem.zero_z(), np.zeros(self.problem.shape[0])
             self._hand_over(Plan(randomized=False), self.course.fallback, z, w)
             self.method.rule.start_at(self.guess.first_tau(self.method.rule.coupling))
-            objective, misfit = self.method.iteration.figures()
-        elif not math.isfinite(misfit) or math.isnan(objective):
+            objective, residual = self.method.iteration.figures()
+        elif not math.isfinite(norm(residual)) or math.isnan(objective):
             raise ValueError(
                 "solve diverged even with safe steps: check that phi is linear, and that each "
                 "prox is that of a convex function and returns finite values"
             )
         extra = {"gap": self.termination.memory.gap} if self.problem.has_gap else {}
-        self.monitor.record(objective, misfit, **extra)
+        self.monitor.record(objective, self.problem.fidelity.misfit(residual), **extra)
         self.monitor.report(self.method.iteration.image)
 
     def _result(self, status: str | None) -> Result:
@@ -175,7 +178,7 @@ class Driver:
         message = monitor.stop or explain(
             status, self.given, certificate, termination.tol, termination.memory.floor
         )
-        tuning = self.method.rule.learnt(self.guess.relative(norm(dual.w)))
+        tuning = self.method.rule.learnt(self._relative(dual.w))
         result = monitor.result(
             certificate,
             status,

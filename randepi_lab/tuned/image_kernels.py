@@ -36,6 +36,30 @@ def descend_l1(
 
 
 @kernel
+def descend_moduli(
+    u: Array,
+    t: Array,
+    step: float,
+    columns: PerEntry,
+    lower: PerEntry,
+    upper: PerEntry,
+    weights: PerEntry,
+    kink: PerEntry,
+) -> None:
+    """Do the same for complex unknowns in real form, which have no bounds."""
+    tau = u.dtype.type(step)
+    for i in range(0, u.size, 2):
+        stride = tau * at(columns, i)
+        real, imaginary = u[i] - stride * t[i], u[i + 1] - stride * t[i + 1]
+        a, b = real - at(kink, i), imaginary - at(kink, i + 1)
+        size, threshold = np.hypot(a, b), stride * at(weights, i)
+        if size > threshold:
+            u[i], u[i + 1] = real - threshold / size * a, imaginary - threshold / size * b
+        else:
+            u[i], u[i + 1] = at(kink, i), at(kink, i + 1)
+
+
+@kernel
 def extrapolate(
     t: Array, t_bar: Array, z_hat: Array, z_weight: float, w_hat: Array, w_weight: float
 ) -> None:
@@ -93,6 +117,18 @@ def difference_step(
 
 
 @kernel
+def _tie(squares: Array, length: int, stride: int) -> None:
+    """Give the channels along one axis their sum."""
+    for start in range(0, squares.size, length * stride):
+        for first in range(start, start + stride):
+            total = squares[first]
+            for channel in range(1, length):
+                total += squares[first + channel * stride]
+            for channel in range(length):
+                squares[first + channel * stride] = total
+
+
+@kernel
 def gradient_step(
     z: Array,
     u: Array,
@@ -100,10 +136,11 @@ def gradient_step(
     out: Array,
     strides: Array,
     lengths: Array,
+    ties: Array,
     weight: PerEntry,
     gains: PerEntry,
 ) -> None:
-    """Do the same for isotropic TV."""
+    """Do the same for isotropic TV, or TV with the `ties` of a `Norm`."""
     rho, one, n = u.dtype.type(step), u.dtype.type(1), u.size
     trials, shrink = np.empty((strides.size, n), u.dtype), np.zeros_like(u)
     for axis in range(strides.size):
@@ -113,6 +150,8 @@ def gradient_step(
         _zero_last(trial, strides[axis], lengths[axis])
         for i in range(n):
             shrink[i] += trial[i] * trial[i]
+    for k in range(len(ties)):
+        _tie(shrink, ties[k, 0], ties[k, 1])
     for i in range(n):
         shrink[i] = one / np.sqrt(max(shrink[i], one))
     for axis in range(strides.size):

@@ -9,7 +9,6 @@ from ..model.form import StandardForm
 from ..model.point import Dual, Primal
 from ..model.scaling import Scales
 from ..support.checks import Array
-from ..support.vectors import norm
 from .deterministic import HalpernIteration
 from .estimate import estimate
 from .plan import Features
@@ -87,35 +86,37 @@ class Randomized:
         terms, steps = range(len(iteration.z)), self.rule.steps(self.guess.boost(epoch))
         iteration.run([(terms, k) for k in order.tolist()], steps)
 
+        w = iteration.in_data_order(iteration.w)
+        length = self.problem.fidelity.w_length(w, iteration.epsilon)
         if features.cap and self.guess.is_opening(epoch):
-            factor = self.guess.cap(norm(iteration.w))
+            factor = self.guess.cap(length)
         else:
-            factor = self._restart_factor() if features.restarts else 1.0
+            factor = self._restart_factor(w, length) if features.restarts and length else 1.0
         if factor != 1:
             iteration.scale_multiplier(factor)
         if features.adaptation and not self.guess.is_opening(epoch + 1) and self.window.due(epoch):
-            w = iteration.in_data_order(iteration.w)
-            if moves := self.window.close(epoch, [iteration.u, *iteration.z, w]):
-                self.rule.follow_gently(scaled_lengths(self.scales, moves), self._resting_tau())
+            variables = [iteration.u, *iteration.z, factor * w]
+            if moves := self.window.close(epoch, variables):
+                moved = scaled_lengths(self.scales, moves)
+                self.rule.follow_gently(moved, self._resting_tau(factor * length))
         if features.averaging:
             self.mean.add(epoch, iteration.variables())
 
-    def _resting_tau(self) -> float:
-        """Return the tau that gives the first damping at the present length of w."""
-        return self.rule.first_tau / self.guess.relative(norm(self.iteration.w))
+    def _resting_tau(self, w_length: float) -> float:
+        """Return the tau that gives the first damping at this length of w."""
+        return self.rule.first_tau / self.guess.relative(w_length)
 
-    def _restart_factor(self) -> float:
-        iteration, rule, problem = self.iteration, self.rule, self.problem
-        if not (length := norm(iteration.w)):
-            return 1.0
-        radius = iteration.epsilon ** (1 / problem.fidelity.power)
+    def _restart_factor(self, w: Array, length: float) -> float:
+        iteration, rule, fidelity = self.iteration, self.rule, self.problem.fidelity
         damping = DAMPING * rule.first_tau / rule.tau
-        if problem.fidelity.power == 2:
-            damping = radius / (length * rule.tau * rule.coupling)
-        factor = self.multiplier.factor(problem, radius, iteration.residual, iteration.w, damping)
+        if fidelity.power == 2:
+            typical = fidelity.typical_residual(iteration.epsilon, w.size)
+            damping = typical / (length * rule.tau * rule.coupling)
+        residual = iteration.in_data_order(iteration.residual)
+        factor = self.multiplier.factor(fidelity, iteration.epsilon, residual, w, damping)
         if factor > 1 and self.guess.relative(length) > LONGEST_W:
             return 1.0
-        rule.keep_up(factor, self._resting_tau())
+        rule.keep_up(factor, self._resting_tau(length))
         return factor
 
     def point(self, epoch: int) -> tuple[Primal, Dual]:

@@ -75,9 +75,10 @@ class Plan:
         The norms that limit the steps are those of all columns, but only the non-zeros move. The
         two groups get an equal say.
         """
-        if not (focus := _focus(problem, self.image)):
+        if self.image is None or not (focus := _focus(problem, self.image)):
             return scales
-        return replace(scales, columns=scales.columns / np.where(self.image != 0, 1.0, focus))
+        moving = problem.magnitudes(self.image) != 0
+        return replace(scales, columns=scales.columns / np.where(moving, 1.0, focus))
 
 
 def _focus(problem: StandardForm, u: Array | None) -> float:

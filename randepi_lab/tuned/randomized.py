@@ -9,7 +9,7 @@ from ..model.blocks import RowBlocks
 from ..model.form import StandardForm
 from ..model.point import Dual, Primal
 from ..model.scaling import Scales
-from ..support.checks import Array
+from ..support.checks import Array, PerEntry
 from ..support.vectors import side_by_side
 from .data_kernels import constraint_step, penalty_step
 from .steps import Steps
@@ -24,7 +24,7 @@ class RandomizedIteration:
 
     Block l is held to misfit_l <= scale * budgets[l], and the budgets sum to at most
     epsilon / scale. The paper has scale 1. Its xi always equals zeta, so it is not stored. u is
-    held as its distance from `level`, a constant image that the terms do not see.
+    held as its distance from `level`, an image that the terms do not see.
     """
 
     def __init__(
@@ -33,7 +33,7 @@ class RandomizedIteration:
         scales: Scales,
         blocks: RowBlocks,
         scale: float,
-        level: float = 0.0,
+        level: PerEntry = 0.0,
     ) -> None:
         self.problem, self.scales, self.scale, self.level = problem, scales, scale, level
         self.blocks, dtype = blocks, blocks.dtype
@@ -54,9 +54,10 @@ class RandomizedIteration:
         ends = np.cumsum([0, *map(len, blocks.partition)]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.rows = [rows if isinstance(rows, float) else rows[part] for part in blocks.partition]
+        self.fidelities = [problem.fidelity.on(part) for part in blocks.partition]
         self.v, flat = problem.target[self.order], np.full(self.u.size, level)
         self.approximate = any(part.is_approximate for part in blocks.parts)
-        if level:  # Only large offsets need more digits than the blocks have.
+        if np.any(level):  # Only large offsets need more digits than the blocks have.
             self.v -= (blocks if self.approximate else problem.operator).forward(flat)[self.order]
         self.w, self.residual = np.zeros((2, self.v.size))
         vectors = self.v, self.w, self.residual, np.empty(self.v.size, dtype)
@@ -65,14 +66,15 @@ class RandomizedIteration:
     def run(self, draws: Sequence[Draw], steps: Steps) -> None:
         """Take one step for each draw. The numbers are the lines of Algorithm 1."""
         u, state, update = self.u, self._state, self.update
-        constants = steps.budget, self._total_budget, self.scale, self.problem.fidelity.power
+        kind = self.problem.fidelity.power, self.problem.fidelity.parts
+        constants = steps.budget, self._total_budget, self.scale, kind
         self.descend(u, self.t_bar, steps.primal)  # 2
         for number, (chosen, k) in enumerate(draws, 1):
             block, rho, rows = self.blocks.parts[k], steps.blocks[k], self.rows[k]
-            v, w, residual, change = self._by_block[k]
+            (v, w, residual, change), counts = self._by_block[k], self.fidelities[k].counts
             np.subtract(block.forward(u), v, residual)
             if self.multipliers is None:  # 3, 8-10, 12, 15, 16
-                constraint_step(w, residual, rho, rows, change, k, state, *constants)
+                constraint_step(w, residual, rho, rows, change, k, state, *constants, counts)
             else:
                 penalty_step(w, residual, rho, rows, self.multipliers[self.spans[k]], change)
             w_hat = block.adjoint(change)  # 11
@@ -80,17 +82,19 @@ class RandomizedIteration:
 
     def restart(self, u: Array, z: Sequence[Array], w: Array) -> None:
         """Start from a primal-dual point, with the budgets and zeta that suit it."""
-        problem, fidelity = self.problem, self.problem.fidelity
+        problem = self.problem
         self.u[:], self.w[:] = u.clip(*problem.bounds) - self.level, w[self.order]
         for mine, given in zip(self.z, z, strict=True):
             mine[:] = given
         self.t[:] = self.t_bar[:] = self._quick_t() if w.any() or any(map(np.any, z)) else 0
         shares = np.array([rows.stop - rows.start for rows in self.spans], float)
         if w.any() and (residual := self.quick_residual()).any():
-            shares = np.array([problem.misfit(residual[rows]) for rows in self.spans])
+            pairs = zip(self.fidelities, self.spans, strict=True)
+            misfits = np.array([block.misfit(residual[rows]) for block, rows in pairs])
+            shares = misfits if np.isfinite(misfits).all() else shares
         self.budgets[:] = shares / shares.sum() * self._total_budget
-        price = fidelity.budget_price(fidelity.dual_norm(w), problem.epsilon, self.scale)
-        self.zeta[:] = self.xi_bar[:] = -price
+        price = problem.fidelity.price(w, problem.epsilon)
+        self.zeta[:] = self.xi_bar[:] = -price * self.scale / problem.epsilon if price else 0.0
 
     def scale_multiplier(self, factor: float) -> None:
         """Restart from (w, zeta) times `factor`."""
@@ -135,9 +139,9 @@ class RandomizedIteration:
                 t += block.adjoint(self.w[rows].astype(self.u.dtype))
         return t
 
-    def figures(self) -> tuple[float, float]:
-        """Return the objective, and the misfit of the residuals that the steps last saw."""
-        return self.problem.objective(self.u), self.problem.misfit(self.residual)
+    def figures(self) -> tuple[float, Array]:
+        """Return the objective, and the residuals that the steps last saw."""
+        return self.problem.objective(self.u), self.in_data_order(self.residual)
 
     def variables(self) -> dict[str, Array]:
         """Return every array that a step changes, not copied."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..model.form import StandardForm
+from ..model.fidelity import Fidelity
 from ..support.checks import Array
 from ..support.vectors import dot
 
@@ -66,15 +66,16 @@ class MultiplierRestarts:
     last_excess: float = 0.0
 
     def factor(
-        self, problem: StandardForm, radius: float, residual: Array, w: Array, damping: float
+        self, fidelity: Fidelity, epsilon: float, residual: Array, w: Array, damping: float
     ) -> float:
-        length, multiplier = problem.fidelity.norm(residual), problem.fidelity.dual_norm(w)
-        if not (length and multiplier and radius):
+        length, support = fidelity.length(residual), fidelity.support(w, epsilon)
+        if not (length and support):
             return 1.0
-        along = dot(residual, w) / multiplier
-        if along < ALIGNED * length and length > radius:
+        # Both are 1 at a solution.
+        along, length = dot(residual, w) / support, length / fidelity.radius(epsilon)
+        if along < ALIGNED * length and length > 1:
             return 1.0
-        excess = math.log(along / radius) if along > 0 else -math.inf
+        excess = math.log(along) if along > 0 else -math.inf
         if excess * self.last_excess > 0:
             self.gain = min(GAIN_GROWTH * self.gain, MOST_GAIN)
         else:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..model.fidelity import SquaredL2
 from ..model.form import StandardForm
 from ..model.operators import Dense
 from ..model.point import Primal
@@ -27,7 +28,8 @@ class Rotation:
 
 
 def can_rotate(problem: StandardForm) -> bool:
-    return problem.operator.is_small and (problem.fidelity.power == 2 or not problem.epsilon)
+    is_round = isinstance(problem.fidelity, SquaredL2) or not problem.epsilon
+    return problem.operator.is_small and is_round
 
 
 def rotation(problem: StandardForm, scales: Scales, u: Array) -> Rotation:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..model.blocks import UNSPLIT_HINT
 from ..model.monitor import Callback, Monitor
 from ..model.operators import Operator
-from ..model.problem import Problem, standard_form
+from ..model.problem import Problem, read_unknowns, standard_form
 from ..model.result import ConvergenceWarning, Result, dual_point
 from ..support import archive, checks
 from ..support.archive import PathLike
@@ -66,9 +66,8 @@ def solve(
     if checkpoint is not None:
         archive.check_writable("checkpoint", checkpoint)
     if start is not None:
-        u = checks.real_array("start", start.u if isinstance(start, Result) else start).ravel()
-        if u.size != form.shape[1]:
-            raise ValueError(f"start has {u.size} unknowns, but the problem has {form.shape[1]}")
+        image = start.u if isinstance(start, Result) else start
+        u = checks.real_array("start", read_unknowns(form, "start", image))
     if _would_gain_from_blocks(form.operator):
         warnings.warn(UNSPLIT_HINT.format("one block"), stacklevel=2)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.blocks import LinearMap
 from ..model.form import StandardForm
 from ..model.scaling import Scales
-from ..support.checks import Array
+from ..support.checks import Array, PerEntry
 from ..support.vectors import SINGLE, norm
 
 #: rho / lambda is the rate per epoch at which w forgets old residuals. It starts here.
@@ -39,8 +39,8 @@ class Guess:
     #: The factor on the first primal steps.
     head_start: float
 
-    #: A constant image near the solution that no term sees, or zero.
-    level: float = 0.0
+    #: An image near the solution, constant in each channel, that no term sees; or zero.
+    level: PerEntry = 0.0
     #: The epochs of the opening. A warm start has none.
     opening: int = OPENING_EPOCHS
 
@@ -76,13 +76,7 @@ def suits_single(problem: StandardForm, scales: Scales, guess: Guess) -> bool:
 def cold_start(problem: StandardForm, scales: Scales, phi: LinearMap) -> tuple[Array, Guess]:
     """Return the constant image that fits best, or zero if that suits the terms, and a guess."""
     (lower, upper), size = problem.bounds, problem.shape[1]
-    ones, level = phi.forward(np.ones(size)), 0.0
-    # A level fitted to mere rounding, as where each row sums to zero, would be astronomical.
-    rounding = math.sqrt(SINGLE) * scales.row_lengths * np.mean(1 / scales.columns) ** 0.5
-    if (np.abs(ones) > rounding).any():
-        level = problem.fidelity.best_multiple(ones, problem.target)
-    if lower.max() <= upper.min():
-        level = min(max(level, lower.max()), upper.min())
+    level, ones = _level(problem, scales, phi)
     flat, zero = (np.full(size, value).clip(lower, upper) for value in (level, 0.0))
 
     def residual(u: Array) -> Array:
@@ -93,6 +87,22 @@ def cold_start(problem: StandardForm, scales: Scales, phi: LinearMap) -> tuple[A
     if not (problem.has_l1 or any(y.any() for y in problem.images(np.full(size, level)))):
         guess.level = level
     return u, guess
+
+
+def _level(problem: StandardForm, scales: Scales, phi: LinearMap) -> tuple[PerEntry, Array]:
+    """Fit a level to each channel in turn. Return the image, or its one level, and Phi 1."""
+    channels, (lower, upper) = problem.channels, problem.bounds
+    levels, rest, ones = np.zeros(channels.count), problem.target, np.zeros(problem.shape[0])
+    # A level fitted to mere rounding, as where each row sums to zero, would be astronomical.
+    rounding = math.sqrt(SINGLE) * scales.row_lengths * np.mean(1 / scales.columns) ** 0.5
+    for k in range(channels.count):
+        seen = phi.forward(channels.constant(1.0 * (np.arange(channels.count) == k)))
+        if (np.abs(seen) > rounding).any():
+            levels[k] = problem.fidelity.best_multiple(seen, rest)
+        if lower.max() <= upper.min():
+            levels[k] = min(max(levels[k], lower.max()), upper.min())
+        rest, ones = rest - levels[k] * seen, ones + seen
+    return channels.constant(levels) if channels.count > 1 else float(levels[0]), ones
 
 
 def _guess(
@@ -107,7 +117,7 @@ def _guess(
     slope = abs(problem.objective(units * image) - problem.objective(0 * image)) / norm(image)
     w_length = CANCELLING * (slope if 0 < slope < math.inf else 1.0) / gain
 
-    radius = problem.radius / (1 if problem.fidelity.power == 2 else math.sqrt(rows))
+    radius = problem.fidelity.typical_residual(problem.epsilon, rows)
     length = math.hypot(min(radius, unexplained), UNDETERMINED * unexplained) or 1.0
     # If a wide Phi sees smooth images no better than noise, most of the image is filled in by the
     # regulariser alone, which takes longer primal steps.

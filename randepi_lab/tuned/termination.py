@@ -122,7 +122,7 @@ class Termination:
     def _aim(self, primal: Primal, dual: Dual) -> float:
         problem = self.problem
         # To first order, the objective rises by this price times the misfit's relative fall.
-        price = problem.fidelity.dual_norm(dual.w) * problem.radius / problem.fidelity.power
+        price = problem.fidelity.price(dual.w, problem.epsilon)
         affordable = INSIDE * abs(primal.objective) / price if price else math.inf
         return problem.epsilon * (1 - min(self.tol * min(affordable, 1.0), INSIDE))
 
@@ -142,9 +142,10 @@ class Termination:
         self, epoch: int, primal: Primal, dual: Dual, budget: Budget, vanishing: bool
     ) -> None:
         memory = self.memory
-        radius = memory.aim ** (1 / self.problem.fidelity.power)
         found = self.prover.least(primal.u, self.tol, budget) if vanishing else None
-        found = found or self.prover.prove(primal, dual, self.tol, radius, budget, memory.witness)
+        found = found or self.prover.prove(
+            primal, dual, self.tol, memory.aim, budget, memory.witness
+        )
         if found.feasible and found.gap <= self.tol:
             self.certificate = found
             return
@@ -161,7 +162,7 @@ class Termination:
         w, t = dual.w, dual.t - self.problem.psi_adjoint(dual.z)
         if not epoch:  # Measurements that no unknown reaches are a misfit that every image has.
             blind = primal.residual * (scales.row_lengths == 0)
-            w, t = blind if problem.fidelity.power == 2 else np.sign(blind), 0 * t
+            w, t = problem.fidelity.gradient(blind), 0 * t
         primal = replace(primal, problem=problem, images=[])
         eager = self._tiny and epoch >= max(YOUNG_EPOCHS, RETRY_GROWTH * memory.next_effort)
         if not data_part(primal, w) > (0 if eager else repair_cost(primal, t, scales)):

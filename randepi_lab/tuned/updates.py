@@ -7,7 +7,8 @@ import numpy as np
 
 from ..model.form import StandardForm
 from ..model.scaling import Scales
-from ..model.terms import Gradient, Norm, Penalty
+from ..model.terms import Norm, Penalty
+from ..model.transforms import Gradient
 from ..support.checks import Array, PerEntry
 from . import image_kernels
 from .fused import tv_pass
@@ -24,18 +25,21 @@ class PrimalStep:
         self.problem, self.origin = problem, origin
         self.bounds = [_cast(side - origin, dtype) for side in problem.bounds]
         self.arguments = [_cast(columns, dtype), *self.bounds]
+        self.kernel: Callable[..., None] = image_kernels.descend
         if problem.has_l1:
+            self.kernel = (
+                image_kernels.descend_moduli if problem.is_complex else image_kernels.descend_l1
+            )
             self.arguments += [_cast(problem.l1_weights, dtype), _cast(-origin, dtype)]
 
     def __call__(self, u: Array, t: Array, step: float, first: int = 0) -> None:
         """Update the unknowns from `first` on."""
-        descend = image_kernels.descend_l1 if self.problem.has_l1 else image_kernels.descend
         if first:
-            descend(
+            self.kernel(
                 u[first:], t[first:], step, *(x[first:] if x.ndim else x for x in self.arguments)
             )
         else:
-            descend(u, t, step, *self.arguments)
+            self.kernel(u, t, step, *self.arguments)
 
     def image(self, u: Array) -> Array:
         """Add the origin, in float64. An entry on a rounded bound lands on the bound itself."""
@@ -75,7 +79,11 @@ class FusedUpdate(ImageUpdate):
     @staticmethod
     def suits(problem: StandardForm) -> bool:
         maps = [term.psi for term in problem.terms if isinstance(term, Norm)]
-        tvs = [psi for psi in maps if isinstance(psi, Gradient) and psi.direct]
+        tvs = [
+            psi
+            for psi in maps
+            if isinstance(psi, Gradient) and psi.direct and not psi.channels.axes
+        ]
         if len(tvs) != len(problem.terms) or [a for psi in tvs for a in psi.axes] != [0, 1]:
             return False
         alike = tvs[0].sides == tvs[-1].sides and np.array_equal(tvs[0].weight, tvs[-1].weight)
@@ -116,7 +124,7 @@ class FusedUpdate(ImageUpdate):
 def term_step(term: Penalty, rows: PerEntry, dtype: Any) -> TermStep:
     """Return lines 5 to 7 of Algorithm 1, where row i takes the step times rows[i]."""
     psi = term.psi
-    if not (isinstance(psi, Gradient) and psi.direct):
+    if not (isinstance(term, Norm) and isinstance(psi, Gradient) and psi.direct):
 
         def general(z: Array, u: Array, step: float, z_hat: Array) -> None:
             new = term.dual_prox(z + step * rows * psi.forward(u), step).astype(dtype, copy=False)
@@ -128,8 +136,8 @@ def term_step(term: Penalty, rows: PerEntry, dtype: Any) -> TermStep:
     by_pixel = rows if isinstance(rows, float) else rows[: psi.count]
     factors = _cast(psi.weight, dtype), _cast(psi.weight * by_pixel, dtype)
     kernel: Callable[..., None] = image_kernels.gradient_step
-    axes: tuple[Any, Any] = psi.strides, psi.lengths
-    if len(psi.axes) == 1:
+    axes: tuple[Any, ...] = psi.strides, psi.lengths, np.array(term.ties, np.intp).reshape(-1, 2)
+    if len(psi.axes) == 1 and not term.ties:
         kernel, axes = image_kernels.difference_step, (int(psi.strides[0]), int(psi.lengths[0]))
     n = psi.count
     return lambda z, u, step, z_hat: kernel(z, u[:n], step, z_hat[:n], *axes, *factors)

@@ -25,9 +25,9 @@ from ..reference import REGULARIZERS, differences, make_case
 def test_the_tuned_iteration_is_the_papers_step_for_step(regularizer, fidelity, n_blocks):
     problem = standard_form(make_case(0, regularizer, fidelity, kind=2).problem)
     rows, n_terms = partition_rows(problem.operator, n_blocks, "interleaved"), len(problem.terms)
-    blocks, v = RowBlocks(problem.operator, rows, np.float64), [problem.target[r] for r in rows]
+    blocks = RowBlocks(problem.operator, rows, np.float64)
     given = paper.remark_1_steps(problem, blocks.parts)
-    expected = paper.algorithm_1(problem, blocks.parts, v, given, np.random.default_rng(7))
+    expected = paper.algorithm_1(problem, blocks.parts, rows, given, np.random.default_rng(7))
 
     unscaled = Scales(1.0, [1.0] * (n_terms + 1), [], np.ones(18))
     tuned, rng = RandomizedIteration(problem, unscaled, blocks, 1.0), np.random.default_rng(7)
