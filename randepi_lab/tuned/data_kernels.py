@@ -97,23 +97,28 @@ def _poisson_prox(y: float, rho: float, count: float, m: float) -> tuple[float, 
     return mean, y * mean / (rho * mean + m), root
 
 
+@kernel
+def _divergence(mean: float, x: float, count: float) -> float:
+    """Return x - count log(mean / count), where x = mean - count."""
+    s = x / (mean + count)
+    if abs(s) >= NEAR:
+        return float(x - count * np.log(mean / count))
+    q = s * s
+    tail = 1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q / 11)))
+    return s * (x - 2 * count * q * tail)
+
+
 @kernel(inline=False)
 def _poisson_misfit(y: Array, rho: PerEntry, counts: Array, m: float) -> tuple[float, float]:
     """Return the misfit at this multiplier, and its derivative with respect to log m."""
     misfit = fall = 0.0
     for i in range(y.size):
-        if not counts[i]:
-            if y[i] > m:
-                misfit, fall = misfit + (y[i] - m) / at(rho, i), fall + 1 / at(rho, i)
-            continue
-        mean, x, root = _poisson_prox(y[i], at(rho, i), counts[i], m)
-        fall += x * x / (mean * root)
-        if abs(s := x / (mean + counts[i])) < NEAR:
-            q = s * s
-            tail = 1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q / 11)))
-            misfit += s * (x - 2 * counts[i] * q * tail)
-        else:
-            misfit += x - counts[i] * np.log(mean / counts[i])
+        step, count = at(rho, i), counts[i]
+        if count:
+            mean, x, root = _poisson_prox(y[i], step, count, m)
+            misfit, fall = misfit + _divergence(mean, x, count), fall + x * x / (mean * root)
+        elif y[i] > m:
+            misfit, fall = misfit + (y[i] - m) / step, fall + 1 / step
     return misfit, -m * fall
 
 
@@ -131,7 +136,8 @@ def _poisson_multiplier(
         misfit, allowance = misfit + max(-total, 0.0), max(total, 0.0) + slope * m
         low, high = (m, high) if misfit > allowance else (low, m)
         step = stride if misfit > allowance else -stride
-        if 0 < misfit < np.inf and (rate := slope * m / allowance - fall / misfit) > 0:
+        rate = slope * m / allowance - fall / misfit
+        if 0 < misfit < np.inf and rate > 0:
             step = min(max(np.log(misfit / allowance) / rate, -stride), stride)
         m, stride = m * np.exp(step), 2 * stride
         if abs(step) < SETTLED:
