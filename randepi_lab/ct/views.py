@@ -56,8 +56,10 @@ class Views(Operator):
 
     def row_squares(self, factors: Array) -> Array:
         unit = factors.max() or 1.0  # Keeps the factors within float32's range.
-        squares = SQUARED_FOOTPRINT * unit * self.forward(factors / unit)
-        return np.where(squares > 0, np.maximum(squares, GRAZING * squares.max()), 0)
+        sums = self.forward(factors / unit).clip(0)
+        lengths = sums if factors.min() == unit else self.forward(np.ones(factors.size))
+        means = np.divide(sums, lengths, out=np.zeros_like(sums), where=lengths > 0)
+        return np.asarray(SQUARED_FOOTPRINT * unit * means * lengths.clip(GRAZING * lengths.max()))
 
     def column_squares(self, factors: Array) -> Array:
         unit = factors.max() or 1.0

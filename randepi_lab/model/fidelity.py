@@ -59,6 +59,10 @@ class Fidelity(ABC):
     def owed(self, w: Array, r: Array, epsilon: float) -> float:
         """Return about how much <w, r> must fall for r to meet the constraint."""
 
+    def curvatures(self) -> PerEntry:
+        """Return a multiple of the second derivative that each row has near a solution."""
+        return 1.0
+
     def row_weights(self, r: Array, usual: PerEntry) -> PerEntry:
         """Return the squared weights under which least squares best lowers the misfit from r."""
         return usual

@@ -8,14 +8,16 @@ import numpy as np
 from .. import projections
 from ..support import roots
 from ..support.checks import Array, PerEntry
-from ..support.divergence import divergences
 from ..support.vectors import dot, norm
 from .fidelity import Fidelity
+from .poisson_kernels import divergence, maximiser
 
 #: Newton's method for `floor` rises to its root, and every step is a valid floor.
 FLOOR_STEPS = 8
 #: In `row_weights`, no mean counts as less than this part of a typical count.
 LEAST_MEAN = 1e-3
+#: In `curvatures`, this part of a typical count is always added, which bounds the steps' range.
+LEAST_EXTRA = 1e-6
 
 
 class Poisson(Fidelity):
@@ -39,9 +41,7 @@ class Poisson(Fidelity):
         return float(self._positive.mean()) if self._positive.size else 1.0
 
     def misfit(self, r: Array) -> float:
-        offsets = r[self._counted]
-        counted = divergences(self._positive + offsets, offsets, self._positive)
-        return float(counted.sum() + np.abs(r[~self._counted]).sum())
+        return divergence(r, self.counts)
 
     def length(self, r: Array) -> float:
         return math.sqrt(self.misfit(r))
@@ -77,25 +77,16 @@ class Poisson(Fidelity):
             return least * unit * epsilon, least * unit
         pole = max(float(own.max()), 0.0)
 
-        def best(distance: float) -> tuple[Array, float]:
-            ratios = v / (distance + (pole - own))
-            return ratios * own, float(
-                divergences(ratios * (pole + distance), ratios * own, v).sum()
-            )
-
         def balance(distance: float) -> tuple[float, float, float, float]:
-            r, misfit = best(distance)
-            return misfit, epsilon, -dot(r / v, r) * (distance / (pole + distance)), 0.0
+            _, misfit, squares = maximiser(own, v, pole, distance)
+            return misfit, epsilon, -squares * (distance / (pole + distance)), 0.0
 
-        with np.errstate(over="ignore", invalid="ignore"):
-            distance = least - pole
-            if not (distance and (found := best(distance))[1] <= epsilon):
-                gaussian = norm(np.sqrt(v) * own) / math.sqrt(2 * epsilon)
-                start = max(gaussian - pole, gaussian / 4)
-                distance = max(roots.multiplier(balance, start), distance)
-                found = best(distance)
-            (r, misfit), m = found, pole + distance
-            value = dot(own, r) + m * (epsilon - misfit)
+        distance = least - pole
+        if not (distance and balance(distance)[0] <= epsilon):
+            gaussian = norm(np.sqrt(v) * own) / math.sqrt(2 * epsilon)
+            distance = max(roots.multiplier(balance, max(gaussian - pole, gaussian / 4)), distance)
+        (product, misfit, _), m = maximiser(own, v, pole, distance), pole + distance
+        value = product + m * (epsilon - misfit)
         return unit * value if math.isfinite(value) else math.inf, unit * m
 
     def floor(self, w: Array, epsilon: float, surplus: float) -> float:
@@ -119,6 +110,12 @@ class Poisson(Fidelity):
             return excess
         debt = self._dual(w, epsilon)[1] * excess if excess > 0 else 0.0
         return debt + dot(np.abs(w), np.maximum(-(self.counts + r) - self.slack, 0))
+
+    def curvatures(self) -> Array:
+        """Estimate 1 / y. Half of the least count is added to each, as Jeffreys's prior does."""
+        least = self._positive.min(initial=self._typical_count)
+        extra = max(least / 2, LEAST_EXTRA * self._typical_count)
+        return np.asarray(extra / (self.counts + extra))
 
     def row_weights(self, r: Array, usual: PerEntry) -> Array:
         """Weights of 1 / y make it Fisher's scoring."""

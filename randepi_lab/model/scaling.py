@@ -63,20 +63,25 @@ def equilibrate(
     heights = [*problem.heights, problem.shape[0]]
     rows: list[PerEntry] = [1.0] * len(maps)
 
-    def column_squares(k: int) -> Array:
-        squares = maps[k].column_squares(rows[k] + np.zeros(heights[k]))
+    def column_squares(k: int, weights: PerEntry = 1.0) -> Array:
+        squares = maps[k].column_squares(weights * rows[k] + np.zeros(heights[k]))
         return (squares[::2] + squares[1::2]).repeat(2) / 2 if problem.is_complex else squares
+
+    def fit_rows(columns: PerEntry) -> Array:
+        """Update `rows` and `by_column`, and return the squared lengths of Phi's rows."""
+        for k, term in enumerate([*problem.terms, None]):
+            squares = maps[k].row_squares(columns + np.zeros(problem.shape[1]))
+            scales = _row_scales(squares, term)
+            if not _alike(scales / rows[k]):
+                rows[k] = scales
+                by_column[k] = column_squares(k)
+        return squares
 
     by_column = [column_squares(k) for k in range(len(maps))]
     columns = _first_columns(by_column, data_first)
 
     for _ in range(MAX_ROUNDS):
-        by_row = [part.row_squares(columns + np.zeros(problem.shape[1])) for part in maps]
-        for k, term in enumerate([*problem.terms, None]):
-            scales = _row_scales(by_row[k], term)
-            if not _alike(scales / rows[k]):
-                rows[k] = scales
-                by_column[k] = column_squares(k)
+        by_row = fit_rows(columns)
         # Short columns are lengthened, but long ones are left. One that has many rows to itself is
         # too long whatever its scale, and would be lowered until its unknown could not move.
         change = np.maximum(_imbalance(by_column, columns), 1)
@@ -84,8 +89,24 @@ def equilibrate(
             break
         columns = _about_one(1 / (columns * change))
     else:
-        by_row[-1] = maps[-1].row_squares(columns + np.zeros(problem.shape[1]))
-    return Scales(columns, rows, [np.sqrt(squares) for squares in by_column], np.sqrt(by_row[-1]))
+        by_row = maps[-1].row_squares(columns + np.zeros(problem.shape[1]))
+
+    # Rows where the misfit curves sharply need long dual steps, and so their unknowns short ones.
+    if np.ndim(curvatures := problem.fidelity.curvatures()):
+        factors = _relative_steps(by_column[-1], column_squares(-1, curvatures))
+        columns = columns if _alike(factors) else columns * factors
+        by_row = fit_rows(columns)
+    return Scales(columns, rows, [np.sqrt(squares) for squares in by_column], np.sqrt(by_row))
+
+
+def _relative_steps(squares: Array, curved: Array) -> Array:
+    """Return the reciprocal of the mean curvature that each unknown meets, over its own mean."""
+    seen = (squares > 0) & (curved > 0)
+    factors = np.ones(squares.size)
+    if seen.any():
+        ratios = squares[seen] / curved[seen]
+        factors[seen] = ratios / ratios.mean()
+    return factors
 
 
 def _first_columns(by_column: Sequence[Array], data_first: bool) -> PerEntry:

@@ -11,12 +11,11 @@ a norm. numba compiles only the branch that the type of `counts` can reach.
 
 import numpy as np
 
+from ..model.poisson_kernels import summand
 from ..support.checks import Array, PerEntry
 from ..support.jit import at, kernel
 from ..support.roots import FIRST_STRIDE, LOG_RANGE, SETTLED
 
-#: Below this s = (y - v) / (y + v), five terms of a series give the Poisson summand to rounding.
-NEAR = 0.03
 Kind = tuple[int, int]
 
 
@@ -97,17 +96,6 @@ def _poisson_prox(y: float, rho: float, count: float, m: float) -> tuple[float, 
     return mean, y * mean / (rho * mean + m), root
 
 
-@kernel
-def _divergence(mean: float, x: float, count: float) -> float:
-    """Return x - count log(mean / count), where x = mean - count."""
-    s = x / (mean + count)
-    if abs(s) >= NEAR:
-        return float(x - count * np.log(mean / count))
-    q = s * s
-    tail = 1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q / 11)))
-    return s * (x - 2 * count * q * tail)
-
-
 @kernel(inline=False)
 def _poisson_misfit(y: Array, rho: PerEntry, counts: Array, m: float) -> tuple[float, float]:
     """Return the misfit at this multiplier, and its derivative with respect to log m."""
@@ -116,7 +104,7 @@ def _poisson_misfit(y: Array, rho: PerEntry, counts: Array, m: float) -> tuple[f
         step, count = at(rho, i), counts[i]
         if count:
             mean, x, root = _poisson_prox(y[i], step, count, m)
-            misfit, fall = misfit + _divergence(mean, x, count), fall + x * x / (mean * root)
+            misfit, fall = misfit + summand(mean, x, count), fall + x * x / (mean * root)
         elif y[i] > m:
             misfit, fall = misfit + (y[i] - m) / step, fall + 1 / step
     return misfit, -m * fall
