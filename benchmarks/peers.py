@@ -57,8 +57,14 @@ def pyproximal_pdhg(matrix: Any, side: int, scale: float, tau: float, mu: float)
     return method
 
 
-def odl_spdhg(phi: Any, multiplier: float, n_blocks: int = 10, tau: float = 3e-4) -> Method:
-    """ODL's `spdhg` on TV + multiplier / 2 |Phi u - v|^2, drawing TV half of the time."""
+def odl_spdhg(
+    phi: Any, multiplier: float, tau: float, background: float | None = None, n_blocks: int = 10
+) -> Method:
+    """ODL's `spdhg` on TV + multiplier * misfit, drawing TV half of the time.
+
+    With no `background`, the misfit is |Phi u - v|^2 / 2 and u is within [0, 1]. With one, it is
+    the Poisson divergence and u is not negative.
+    """
     import odl
     from odl.contrib.solvers.spdhg import spdhg
 
@@ -82,18 +88,23 @@ def odl_spdhg(phi: Any, multiplier: float, n_blocks: int = 10, tau: float = 3e-4
     chances = [0.5 / n_blocks] * n_blocks + [0.5]
     steps = [float(0.99 * p / (tau * square)) for p, square in zip(chances, squares, strict=True)]
 
+    spaces, kinds = operator.range, odl.functionals
+
+    def misfit(space: Any, data: Any) -> Any:
+        if background is None:
+            return multiplier / 2 * kinds.L2NormSquared(space).translated(data)
+        divergence = multiplier * kinds.KullbackLeibler(space, space.element(data))
+        return divergence.translated(-background * space.one()) if background else divergence
+
     def method(problem: Any, callback: Callable[..., bool]) -> None:
-        spaces, kinds, rng = operator.range, odl.functionals, np.random.default_rng(0)
-        fits = [
-            multiplier / 2 * kinds.L2NormSquared(spaces[k]).translated(problem.data[r])
-            for k, r in enumerate(rows)
-        ]
+        fits = [misfit(spaces[k], problem.data[r]) for k, r in enumerate(rows)]
+        rng = np.random.default_rng(0)
         report = _reporter(callback, 2 * n_blocks)
         with suppress(_Done):
             spdhg(
                 operator.domain.zero(),
                 kinds.SeparableSum(*fits, kinds.L1Norm(spaces[-1])),
-                kinds.IndicatorBox(operator.domain, 0, 1),
+                kinds.IndicatorBox(operator.domain, 0, 1 if background is None else None),
                 *(operator, tau, steps, 10**6),
                 prob=chances,
                 fun_select=lambda _: [int(rng.choice(n_blocks + 1, p=chances))],

@@ -76,7 +76,7 @@ def paper() -> Table:
         ]
         * ROUNDS,
         "ODL `spdhg`, given the optimal λ": [
-            peers.odl_spdhg(phi, norm(dual_point(best).w) / best.epsilon**0.5)
+            peers.odl_spdhg(phi, norm(dual_point(best).w) / best.epsilon**0.5, tau=3e-4)
         ]
         * ROUNDS,
         "`randomized`, L = 10": [partial(rl.randomized, n_blocks=10, **long)],

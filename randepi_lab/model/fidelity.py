@@ -35,6 +35,10 @@ class Fidelity(ABC):
         """Say whether r is in the misfit's domain, where `length` does not show it."""
         return True
 
+    def admitted(self, r: Array) -> Array:
+        """Return a residual near r whose misfit is finite."""
+        return r
+
     def on(self, rows: Array) -> "Fidelity":
         """Return the misfit of some rows."""
         return self

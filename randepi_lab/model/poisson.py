@@ -14,7 +14,7 @@ from .poisson_kernels import divergence, maximiser
 
 #: Newton's method for `floor` rises to its root, and every step is a valid floor.
 FLOOR_STEPS = 8
-#: In `row_weights`, no mean counts as less than this part of a typical count.
+#: Where a mean must be positive, it is taken as at least this part of a count.
 LEAST_MEAN = 1e-3
 #: In `curvatures`, this part of a typical count is always added, which bounds the steps' range.
 LEAST_EXTRA = 1e-6
@@ -49,6 +49,9 @@ class Poisson(Fidelity):
     def admits(self, r: Array) -> bool:
         means = self.counts + r
         return bool(np.where(self._counted, means > 0, means >= -self.slack).all())
+
+    def admitted(self, r: Array) -> Array:
+        return np.maximum(r, (LEAST_MEAN - 1) * self.counts)
 
     def on(self, rows: Array) -> "Poisson":
         return Poisson(self.counts[rows])

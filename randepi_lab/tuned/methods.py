@@ -25,6 +25,9 @@ BALANCE_EPOCHS = 32
 #: If epsilon is out of reach, w is not pushed beyond this multiple of its guessed length. The
 #: regulariser no longer matters there, and a longer w would only take longer to turn.
 LONGEST_W = 1e4
+#: In very noisy data w is far shorter than guessed, and z is then the slow variable. So tau is
+#: never drawn to more than this multiple of its first value.
+MOST_RESTING = 1.5
 
 
 class Deterministic:
@@ -98,7 +101,8 @@ class Randomized:
             variables = [iteration.u, *iteration.z, factor * w]
             if moves := self.window.close(epoch, variables):
                 moved = scaled_lengths(self.scales, moves)
-                self.rule.follow_gently(moved, self._resting_tau(factor * length))
+                highest = MOST_RESTING * self.rule.first_tau
+                self.rule.follow_gently(moved, min(self._resting_tau(factor * length), highest))
         if features.averaging:
             self.mean.add(epoch, iteration.variables())
 

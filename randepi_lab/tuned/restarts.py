@@ -19,7 +19,7 @@ FEWEST_STEPS = 5
 #: Until w points this nearly along the residual, as a cosine, its length says little.
 ALIGNED = 0.8
 #: The controller's gain: where it starts, and its range. It grows while the error keeps its sign.
-FIRST_GAIN, LEAST_GAIN, MOST_GAIN, GAIN_GROWTH = 2.0, 0.5, 60.0, 1.1
+FIRST_GAIN, LEAST_GAIN, MOST_GAIN, GAIN_GROWTH = 16.0, 0.5, 60.0, 1.1
 #: The residual answers with a lag of 1 / damping epochs, and never faster than this.
 MOST_DAMPING = 0.2
 #: The largest change of log |w| in an epoch.
@@ -68,6 +68,7 @@ class MultiplierRestarts:
     def factor(
         self, fidelity: Fidelity, epsilon: float, residual: Array, w: Array, damping: float
     ) -> float:
+        residual = fidelity.admitted(residual)
         length, support = fidelity.length(residual), fidelity.support(w, epsilon)
         if not (length and support):
             return 1.0
