@@ -219,7 +219,7 @@ class CountCase(Case):
 
     def divergence(self, x: Any) -> float:
         means = self.dose * np.maximum(self.matrix @ x + self.background, 0)
-        return float(np.sum(self.weights * kl_div(self.data, means), where=self.weights > 0))
+        return float(np.sum(self.weights * np.where(self.weights, kl_div(self.data, means), 0)))
 
     def _program(self) -> tuple[Any, Any, list[Any]]:
         """Return x, its divergence over the dose, and the other constraints."""

@@ -12,6 +12,8 @@ from ..support.vectors import dot, norm
 from .fidelity import Fidelity
 from .poisson_kernels import divergence, maximiser
 
+#: A Newton step this small leaves m off by its square, and `support` by its fourth power.
+SETTLED = 1e-3
 #: Newton's method for `floor` rises to its root, and every step is a valid floor.
 FLOOR_STEPS = 8
 #: Where a mean must be positive, it is taken as at least this part of a count.
@@ -34,6 +36,8 @@ class Poisson(Fidelity):
     def __init__(self, counts: Array, slack: PerEntry = 0.0) -> None:
         self.counts, self.slack, self._counted = counts, slack, counts > 0
         self._positive = counts[self._counted]
+        #: The last arguments and result of `_dual`, which an epoch asks for several times.
+        self._last: tuple[Array, float, tuple[float, float]] | None = None
 
     @cached_property
     def _typical_count(self) -> float:
@@ -67,6 +71,12 @@ class Poisson(Fidelity):
         return self._dual(w, epsilon)[1] * epsilon if epsilon else 0.0
 
     def _dual(self, w: Array, epsilon: float) -> tuple[float, float]:
+        last = self._last
+        if not (last and last[1] == epsilon and np.array_equal(last[0], w)):
+            last = self._last = w.copy(), epsilon, self._least_bound(w, epsilon)
+        return last[2]
+
+    def _least_bound(self, w: Array, epsilon: float) -> tuple[float, float]:
         """Return the least of max_r [<w, r> + m (epsilon - misfit(r))], and the m that gives it.
 
         Every m > max(w, 0) gives an upper bound, at the means y = v m / (m - w). So an inexact root
@@ -87,7 +97,8 @@ class Poisson(Fidelity):
         distance = least - pole
         if not (distance and balance(distance)[0] <= epsilon):
             gaussian = norm(np.sqrt(v) * own) / math.sqrt(2 * epsilon)
-            distance = max(roots.multiplier(balance, max(gaussian - pole, gaussian / 4)), distance)
+            start = max(gaussian - pole, gaussian / 4)
+            distance = max(roots.multiplier(balance, start, SETTLED), distance)
         (product, misfit, _), m = maximiser(own, v, pole, distance), pole + distance
         value = product + m * (epsilon - misfit)
         return unit * value if math.isfinite(value) else math.inf, unit * m

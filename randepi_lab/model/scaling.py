@@ -19,6 +19,8 @@ from .terms import Norm, Penalty
 #: Squared lengths within this factor of each other share one scale. Telling them apart would gain
 #: less than reading an array of scales in every step costs.
 ALIKE = 4.0
+#: Curvatures are estimated from noisy data, so they set steps only if they differ by this factor.
+CURVED = 20.0
 #: Rounds of Sinkhorn and Knopp's alternation. Most matrices settle in one or two.
 MAX_ROUNDS = 6
 #: The regulariser's first say in the scale of an unknown that the data see, if the data come first.
@@ -94,8 +96,9 @@ def equilibrate(
     # Rows where the misfit curves sharply need long dual steps, and so their unknowns short ones.
     if np.ndim(curvatures := problem.fidelity.curvatures()):
         factors = _relative_steps(by_column[-1], column_squares(-1, curvatures))
-        columns = columns if _alike(factors) else columns * factors
-        by_row = fit_rows(columns)
+        if factors.max() > CURVED * factors.min():
+            columns = columns * factors
+            by_row = fit_rows(columns)
     return Scales(columns, rows, [np.sqrt(squares) for squares in by_column], np.sqrt(by_row))
 
 

@@ -15,6 +15,8 @@ from .transforms import Transform
 #: The proximal steps that evaluate a missing conjugate, as multiples of |y| / |z|. The last brings
 #: the defect of a bounded set's support function down to rounding.
 CONJUGATE_STEPS = np.logspace(0, 16, 9)
+#: A prox that subtracts a projection from its argument errs by this part of that.
+PROX_ROUNDING = 3 * DOUBLE
 Ties = tuple[tuple[int, int], ...]
 
 
@@ -175,14 +177,18 @@ class Custom(Penalty):
         """
         if self._conjugate:
             return z, float(self._conjugate(z.astype(np.float64)))
-        point, unit = y, (norm(y) or 1.0) / (norm(z) or 1.0)
+        points, unit = [y], (norm(y) or 1.0) / (norm(z) or 1.0)
         for step in unit * CONJUGATE_STEPS:
-            before, point = point, self.prox(point + step * z, step)
-            defect = (before - point) / step
-            if (np.abs(defect) <= DOUBLE * np.abs(z)).all():
+            points.append(self.prox(points[-1] + step * z, step))
+            defect = (points[-2] - points[-1]) / step
+            if (np.abs(defect) <= PROX_ROUNDING * np.abs(z)).all():
                 break
-        rounding = DOUBLE * dot(np.abs(z), np.abs(point))
-        return z + defect, dot(z + defect, point) - self.value(point) + rounding
+        # Rounding in a long step may spoil its point. No point overrates R*, so the best is taken.
+        used = z + defect
+        return used, max(
+            dot(used, point) - self.value(point) + DOUBLE * dot(np.abs(z), np.abs(point))
+            for point in points[1:]
+        )
 
     def minimiser(self, y: Array) -> Array | None:
         """A minimiser is a point that the prox leaves where it is, however long the step."""

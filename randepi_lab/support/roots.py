@@ -11,7 +11,7 @@ LOG_RANGE, FIRST_STRIDE = 650.0, 2.0
 Balance = Callable[[float], tuple[float, float, float, float]]
 
 
-def multiplier(balance: Balance, start: float) -> float:
+def multiplier(balance: Balance, start: float, settled: float = SETTLED) -> float:
     """Return the m > 0 at which the two sides are equal, or else the end of the range.
 
     Both sides are close to powers of m, so Newton's method is taken on their logarithms. Its steps
@@ -26,7 +26,7 @@ def multiplier(balance: Balance, start: float) -> float:
         if 0 < misfit < math.inf and allowance and (slope := rise / allowance - fall / misfit) > 0:
             step = min(max((math.log(misfit) - math.log(allowance)) / slope, -stride), stride)
         m, stride = m * math.exp(step), min(2 * stride, LOG_RANGE)
-        if abs(step) < SETTLED:
+        if abs(step) < settled:
             break
         if not low < m < high:
             m = math.sqrt(low) * math.sqrt(high)

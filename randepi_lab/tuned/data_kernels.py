@@ -16,6 +16,8 @@ from ..support.checks import Array, PerEntry
 from ..support.jit import at, kernel
 from ..support.roots import FIRST_STRIDE, LOG_RANGE, SETTLED
 
+#: A Newton step this small leaves an error of its square, which vanishes as the iterates settle.
+POISSON_SETTLED = 1e-4
 Kind = tuple[int, int]
 
 
@@ -128,7 +130,7 @@ def _poisson_multiplier(
         if 0 < misfit < np.inf and rate > 0:
             step = min(max(np.log(misfit / allowance) / rate, -stride), stride)
         m, stride = m * np.exp(step), 2 * stride
-        if abs(step) < SETTLED:
+        if abs(step) < POISSON_SETTLED:
             break
         if m <= low == least:  # The point is in the set, or as near as floats can tell.
             return 0.0

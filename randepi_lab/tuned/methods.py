@@ -16,7 +16,7 @@ from .randomized import RandomizedIteration
 from .restarts import AnchorRestarts, MeanRestarts, MultiplierRestarts
 from .rotation import Rotation
 from .start import DAMPING, Guess
-from .steps import StepRule, Window, scaled_lengths
+from .steps import Record, StepRule, Window, scaled_lengths
 
 #: The relative accuracy of the whole operator's norm.
 WHOLE_RTOL = 1e-2
@@ -37,7 +37,7 @@ class Deterministic:
         phi = self.iteration.phi
         whole = RowBlocks(phi, [np.arange(phi.shape[0])], np.float64)
         self.rule = StepRule.measured(problem, self.scales, whole, WHOLE_RTOL)
-        self.restarts = AnchorRestarts()
+        self.restarts, self.record = AnchorRestarts(), Record()
 
     def advance(self, epoch: int, seed: int) -> None:
         iteration, rule, restarts = self.iteration, self.rule, self.restarts
@@ -49,8 +49,8 @@ class Deterministic:
             iteration.set_steps(rule.steps())
         looking = restarts.since % BALANCE_EPOCHS == BALANCE_EPOCHS - 1
         if restarts.due(abs(error), unbalanced=looking and rule.is_far_off(self._moved())):
-            rule.follow(self._moved())
             primal, dual = iteration.point()
+            rule.follow(self._moved(), self.record.is_astray(primal.excess, primal.objective))
             iteration.restart(primal.u, dual.z, dual.w)
 
     def _moved(self) -> Array:
@@ -61,7 +61,7 @@ class Deterministic:
 
     def memory(self) -> dict[str, Any]:
         """Return the records that a checkpoint keeps, besides the iteration's variables."""
-        return {"rule": self.rule, "restarts": self.restarts}
+        return {"rule": self.rule, "restarts": self.restarts, "record": self.record}
 
 
 class Randomized:
@@ -89,7 +89,7 @@ class Randomized:
         terms, steps = range(len(iteration.z)), self.rule.steps(self.guess.boost(epoch))
         iteration.run([(terms, k) for k in order.tolist()], steps)
 
-        w = iteration.in_data_order(iteration.w)
+        w = iteration.levelled_w()
         length = self.problem.fidelity.w_length(w, iteration.epsilon)
         if features.cap and self.guess.is_opening(epoch):
             factor = self.guess.cap(length)
@@ -98,7 +98,7 @@ class Randomized:
         if factor != 1:
             iteration.scale_multiplier(factor)
         if features.adaptation and not self.guess.is_opening(epoch + 1) and self.window.due(epoch):
-            variables = [iteration.u, *iteration.z, factor * w]
+            variables = [iteration.u, *iteration.z, iteration.in_data_order(iteration.w)]
             if moves := self.window.close(epoch, variables):
                 moved = scaled_lengths(self.scales, moves)
                 highest = MOST_RESTING * self.rule.first_tau

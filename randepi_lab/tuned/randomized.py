@@ -51,7 +51,8 @@ class RandomizedIteration:
 
         # Vectors over the measurements are held block by block.
         self.order, rows = np.concatenate(blocks.partition), scales.rows[-1]
-        ends = np.cumsum([0, *map(len, blocks.partition)]).tolist()
+        self._heights = np.array([rows.size for rows in blocks.partition])
+        ends = np.cumsum([0, *self._heights]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.rows = [rows if isinstance(rows, float) else rows[part] for part in blocks.partition]
         self.fidelities = [problem.fidelity.on(part) for part in blocks.partition]
@@ -87,7 +88,7 @@ class RandomizedIteration:
         for mine, given in zip(self.z, z, strict=True):
             mine[:] = given
         self.t[:] = self.t_bar[:] = self._quick_t() if w.any() or any(map(np.any, z)) else 0
-        shares = np.array([rows.stop - rows.start for rows in self.spans], float)
+        shares = self._heights.astype(float)
         if w.any() and (residual := self.quick_residual()).any():
             pairs = zip(self.fidelities, self.spans, strict=True)
             misfits = np.array([block.misfit(residual[rows]) for block, rows in pairs])
@@ -102,6 +103,13 @@ class RandomizedIteration:
         self.w *= factor
         self.zeta *= factor
         self.xi_bar *= factor
+
+    def levelled_w(self) -> Array:
+        """Return w as it would be if all blocks had one multiplier, as they have at a solution."""
+        factors = np.divide(
+            self.zeta.mean(), self.zeta, np.ones_like(self.zeta), where=self.zeta < 0
+        )
+        return self.in_data_order(self.w * factors.repeat(self._heights))
 
     def image(self) -> Array:
         return self.descend.image(self.u)

@@ -38,6 +38,8 @@ MOST_CHANGE, BLIND_CHANGE, GENTLE_CHANGE = 100.0, 3.0, 2.0
 SWING_DAMPING, RECOVERY = 0.7, 1.03
 #: A tau that is off by this factor is worth a restart of its own.
 FAR_OFF = 30.0
+#: An image whose objective is this many times that of one that fitted better has gone astray.
+ASTRAY = 10.0
 #: On an infeasible problem tau falls for ever, so it is held within this factor of its first value.
 RANGE = 1e40
 #: The pull, in logarithm, of the randomized tau towards its resting value, and the factor by which
@@ -136,9 +138,13 @@ class StepRule:
     def is_far_off(self, moved: Array) -> bool:
         return not 1 / FAR_OFF < self._suggestion(moved) / self.tau < FAR_OFF
 
-    def follow(self, moved: Array) -> None:
-        """Update the deterministic steps from how far u, each z and w moved since the restart."""
-        ratio = self._suggestion(moved) / self.tau
+    def follow(self, moved: Array, astray: bool) -> None:
+        """Update the deterministic steps from how far u, each z and w moved since the restart.
+
+        A long step that throws u `astray` makes it move far, while z cannot leave its ball. That
+        must not call for a longer one.
+        """
+        ratio = min(self._suggestion(moved) / self.tau, 1 / BLIND_CHANGE if astray else math.inf)
         most = MOST_CHANGE if 0 < ratio < math.inf else BLIND_CHANGE
         change = math.log(min(max(ratio**DETERMINISTIC_SMOOTHING, 1 / most), most))
         # Kesten's rule: large swings to and fro undo the progress, so each one lowers the gain.
@@ -181,6 +187,19 @@ class StepRule:
             wanted = np.maximum(pulls[:-1] / pulls.sum(), least**2)
             shares = np.maximum(self.shares * (wanted / self.shares) ** SMOOTHING, least)
             self.shares = shares / max(shares.sum() / MOST_SHARE, 1)
+
+
+@dataclass
+class Record:
+    """The point of least excess and then objective, at any restart. A checkpoint keeps it."""
+
+    excess: float = math.inf
+    objective: float = math.inf
+
+    def is_astray(self, excess: float, objective: float) -> bool:
+        """Note a point, and say whether it fits no better at a far larger objective."""
+        self.excess, self.objective = min((self.excess, self.objective), (excess, objective))
+        return objective > ASTRAY * self.objective > 0
 
 
 @dataclass

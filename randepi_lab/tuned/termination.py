@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model.certificate import Certificate, Prover
+from ..model.certificate import Certificate, Prover, ratio
 from ..model.duality import data_part
 from ..model.least_squares import Budget
 from ..model.point import Dual, Primal
@@ -124,7 +124,10 @@ class Termination:
         # To first order, the objective rises by this price times the misfit's relative fall.
         price = problem.fidelity.price(dual.w, problem.epsilon)
         affordable = INSIDE * abs(primal.objective) / price if price else math.inf
-        return problem.epsilon * (1 - min(self.tol * min(affordable, 1.0), INSIDE))
+        # On a large offset, rounding the image may add more misfit than `tol` allows.
+        blur = problem.fidelity.length(primal.rounding(self.prover.scales))
+        needed = max(self.tol, ratio(blur, problem.radius))
+        return problem.epsilon * (1 - min(self.tol * affordable, needed, INSIDE))
 
     def _budget(self, epoch: int, gap: float, brisk: bool, last: bool) -> Budget:
         young, near = epoch < YOUNG_EPOCHS and not (last or self._tiny), gap <= FAR * self.tol
