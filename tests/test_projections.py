@@ -92,3 +92,52 @@ def test_projection_matches_cvxpy(name):
     x = cp.Variable(6)
     best = cp.Problem(cp.Minimize(cp.norm(x - p)), [excess(x, center) <= 0]).solve(cp.CLARABEL)
     assert np.linalg.norm(project(p, center) - p) == pytest.approx(best, rel=1e-6, abs=1e-7)
+
+
+def exact_poisson_projection(y, zeta, counts, slope):
+    """Bisect with 120 digits for the m at which prox_{m D}(y) has D = zeta + slope * m."""
+    with mp.workdps(120):
+        pairs = [(mp.mpf(a), mp.mpf(v)) for a, v in zip(y, counts, strict=True)]
+        low, high = mp.mpf(10) ** -45, mp.mpf(10) ** 45
+        for _ in range(80):
+            m = mp.sqrt(low * high)
+            x = [(a - m + mp.sqrt((a - m) ** 2 + 4 * m * v)) / 2 for a, v in pairs]
+            terms = zip(x, map(mp.mpf, counts), strict=True)
+            divergence = sum(a - v + v * mp.log(v / a) if v else a for a, v in terms)
+            low, high = (m, high) if divergence > zeta + slope * m else (low, m)
+        return [*map(float, x)], float(max(zeta, divergence))
+
+
+@pytest.mark.parametrize("level", [1e-8, 1.0, 1e3, 1e12])
+@pytest.mark.parametrize("spread", [1e-7, 1e-2, 1.0, 1e5])
+def test_poisson_projections_match_high_precision(level, spread):
+    for counts in (level * np.array([1.0, 2, 30, 1]), level * np.array([0, 0, 3.0, 1])):
+        y = counts + level * spread * np.array([1, -0.5, 2, -3])
+        for zeta in level * np.array([-1e6, -1, 0, 1e-16, 1e-3, 1, 20]):
+            x, eta = P.poisson_epigraph(y, zeta, counts)
+            exact_x, exact_eta = exact_poisson_projection(y, zeta, counts, 1)
+            floor = 1e-14 * level * spread
+            assert x == pytest.approx(exact_x, rel=1e-11, abs=floor)
+            assert eta == pytest.approx(exact_eta, rel=1e-10, abs=floor)
+            if zeta > 0:
+                exact_x, _ = exact_poisson_projection(y, zeta, counts, 0)
+                assert P.poisson_ball(y, zeta, counts) == pytest.approx(exact_x, 1e-11, floor)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_poisson_epigraph_matches_cvxpy(seed):
+    rng = np.random.default_rng(seed)
+    counts, y, zeta = rng.poisson(seed / 2, 6), rng.normal(1, 3, 6), rng.normal(0, 9)
+    x, eta = cp.Variable(6, nonneg=True), cp.Variable()
+    moved = cp.norm(cp.hstack([x - y, eta - zeta]))
+    cp.Problem(cp.Minimize(moved), [cp.sum(cp.kl_div(counts, x)) <= 0.3 * eta]).solve(cp.CLARABEL)
+    ours = np.append(*P.poisson_epigraph(y, zeta, counts, scale=0.3))
+    assert np.linalg.norm(ours - [*y, zeta]) == pytest.approx(moved.value, rel=1e-6)
+    assert ours == pytest.approx([*x.value, float(eta.value)], abs=5e-3)
+
+
+def test_the_poisson_sets_at_their_edges():
+    assert P.poisson_ball([5, 5], 0, [2, 0]).tolist() == [2, 0]
+    assert P.poisson_ball([2.5, -1], 1, [2, 0]).tolist() == [2.5, 0]
+    with pytest.raises(ValueError, match="counts must not be negative"):
+        P.poisson_epigraph([1], 0, [-1])

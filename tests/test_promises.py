@@ -18,14 +18,14 @@ STEPS = "primal_step=None, dual_step=None, callback=None, progress=None"
 BEAM = "bins=None, center=None, memory=1e9"
 SIGNATURES = {
     "L1": "operator=None, *, weight=1.0",
-    "TV": "shape, isotropic=False, *, weight=1.0, operator=None",
+    "TV": "shape, isotropic=False, *, weight=1.0, operator=None, channel_axis=None",
     "Term": "function, prox=None, *, operator=None, conjugate=None",
     "ParallelBeam": f"size, angles, *, {BEAM}",
     "ParallelBeam.matrix": "self",
     "FanBeam": f"size, angles, *, source_distance, {BEAM}",
     "FanBeam.matrix": "self",
     "Problem": "phi, data, epsilon=None, regularizer=None, bounds=None, *, sigma=None, "
-    "fidelity='l2', weights=None",
+    "fidelity='l2', weights=None, background=None, real=False",
     "Problem.misfit": "self, u",
     "Problem.objective": "self, u",
     "Result.load": "path",
@@ -48,6 +48,8 @@ SIGNATURES = {
     "projections.half_space": "y, total",
     "projections.l1_ball": "y, radius, center=0.0",
     "projections.l1_epigraph": "y, zeta, center=0.0, *, scale=1.0",
+    "projections.poisson_ball": "y, epsilon, counts",
+    "projections.poisson_epigraph": "y, zeta, counts, *, scale=1.0",
     "projections.squared_distance_epigraph": "y, zeta, center=0.0, *, scale=1.0",
     "study.experiment.Experiment": "image='head', size=128, views=60, sigma=10 / 255, seed=0, "
     "output=None",

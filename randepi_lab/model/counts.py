@@ -14,8 +14,8 @@ MEANS = np.r_[0, np.geomspace(0.01, 1.5 * MANY, 40)]
 #: Measurements are grouped by the counts of so many neighbours on each side, at least so many to a
 #: group. Fewer would say too little about the group's means.
 NEIGHBOURS, GROUP_SIZE = 4, 200
-#: The steps of expectation maximisation. More change the sum by under 0.2%.
-EM_STEPS = 300
+#: The steps of expectation maximisation, which is slow to tell a zero mean from a small one.
+EM_STEPS = 3000
 #: So many random images are tried on every count, and so many that they all fail are looked into.
 TRIALS, SUSPECTS = 12, 32
 

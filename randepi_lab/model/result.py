@@ -39,7 +39,8 @@ class Result(display.Summary):
     violation : float
         max(misfit / epsilon - 1, 0); for epsilon = 0, the residual's norm over the data's.
     min_epsilon : float or None
-        After "infeasible", an epsilon that works: the misfit of `u`.
+        After "infeasible", an epsilon that works: the misfit of `u`. It is infinite if no image was
+        found that gives every count a positive mean.
     history : dict of arrays
         "epoch", "objective" and "misfit" after each epoch. `solve` records the misfit of the
         residuals that its steps last saw, and adds its latest estimate of the "gap".

@@ -1,5 +1,7 @@
 """What a result says of itself: what was proved or, failing that, what is known and would help."""
 
+import math
+
 from ..model.certificate import Certificate
 from ..model.form import StandardForm
 from ..support.vectors import DOUBLE
@@ -14,10 +16,7 @@ def explain(
     if status == "converged":
         text = f"u meets the constraint, and its objective is within {tol:g} of the optimum"
     elif status == "infeasible":
-        text = (
-            f"no image within the bounds reaches epsilon = {problem.epsilon:.4g}; the smallest "
-            f"workable value lies between {floor:.4g} and {found.misfit:.4g}"
-        )
+        text = _infeasible(problem, found, floor)
     else:
         text = _unfinished(problem, found, tol)
 
@@ -31,11 +30,27 @@ def explain(
     return text
 
 
+def _infeasible(problem: StandardForm, found: Certificate, floor: float) -> str:
+    if floor == math.inf:
+        return "every image within the bounds gives some count a mean that is not positive"
+    place = f"is at least {floor:.4g}"
+    if found.misfit < math.inf:
+        place = f"lies between {floor:.4g} and {found.misfit:.4g}"
+    return (
+        f"no image within the bounds reaches epsilon = {problem.epsilon:.4g}; the smallest "
+        f"workable value {place}"
+    )
+
+
 def _unfinished(problem: StandardForm, found: Certificate, tol: float) -> str:
     gap = f"{found.gap:.1e}" if found.gap < 1 else "not yet bounded"
     known = "u meets the constraint"
     advice = ["raise max_epochs or pass this result as start"]
-    if not found.feasible:
+    if found.misfit == math.inf:
+        known = "u gives some measurements a mean that is not positive"
+        if (problem.bounds.lower < 0).any():
+            advice.append("pass bounds=(0, None), which is far easier than means that stop at zero")
+    elif not found.feasible:
         known = f"u misses the constraint by {found.violation:.1e}, so it may be below the optimum"
         if not problem.epsilon:
             advice.append("allow a small epsilon, since only an exact fit proves epsilon = 0")

@@ -23,13 +23,30 @@ from ..reference import REGULARIZERS, differences, make_case
 @pytest.mark.parametrize("fidelity", ["l2", "l1"])
 @pytest.mark.parametrize("n_blocks", [1, 5, 18])  # With 18, one block is wholly masked.
 def test_the_tuned_iteration_is_the_papers_step_for_step(regularizer, fidelity, n_blocks):
-    problem = standard_form(make_case(0, regularizer, fidelity, kind=2).problem)
+    assert_same_steps(make_case(0, regularizer, fidelity, kind=2).problem, n_blocks, 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["poisson", "l2", "l1"])
+@pytest.mark.parametrize("n_blocks", [1, 5, 18])
+def test_so_it_is_for_counts_complex_data_and_colour(kind, n_blocks):
+    rng, tv = np.random.default_rng(0), rl.TV((2, 4, 3), True, channel_axis=-1)
+    phi, counts = rng.random((18, 24)) ** 8, rng.poisson(1.5, 18)
+    if kind == "poisson":  # The compiled root is good to the square of its last Newton step.
+        problem = rl.Problem(phi, counts, 5, tv, (0, None), fidelity=kind, background=0.1)
+        assert_same_steps(problem, n_blocks, 1e-6)
+    else:
+        data = counts * np.exp(1j * np.arange(18))
+        assert_same_steps(rl.Problem(phi, data, 5, tv + rl.L1(), fidelity=kind), n_blocks, 1e-12)
+
+
+def assert_same_steps(posed, n_blocks, tolerance):
+    problem = standard_form(posed)
     rows, n_terms = partition_rows(problem.operator, n_blocks, "interleaved"), len(problem.terms)
     blocks = RowBlocks(problem.operator, rows, np.float64)
     given = paper.remark_1_steps(problem, blocks.parts)
     expected = paper.algorithm_1(problem, blocks.parts, rows, given, np.random.default_rng(7))
 
-    unscaled = Scales(1.0, [1.0] * (n_terms + 1), [], np.ones(18))
+    unscaled = Scales(1.0, [1.0] * (n_terms + 1), [], np.ones(problem.shape[0]))
     tuned, rng = RandomizedIteration(problem, unscaled, blocks, 1.0), np.random.default_rng(7)
     steps = Steps(given.tau, given.tau, [given.rho_psi] * n_terms, [given.rho_phi] * n_blocks)
     for _ in range(300):
@@ -37,7 +54,7 @@ def test_the_tuned_iteration_is_the_papers_step_for_step(regularizer, fidelity, 
         tuned.run([([j], k)], steps)
         u, z, w = next(expected)
         ours, theirs = np.concatenate([tuned.u, *tuned.z, tuned.w]), np.concatenate([u, *z, *w])
-        assert np.abs(ours - theirs).max() < 1e-12
+        assert np.abs(ours - theirs).max() < tolerance
     assert np.ptp(u) > 0.1
 
 
@@ -73,10 +90,12 @@ def test_the_fused_pass_is_the_separate_updates(shape, isotropic, uniform, monke
     assert fused == pytest.approx(run(), abs=1e-12)
 
 
-def epigraph_step(y, height, rows, scale, power):
+def epigraph_step(y, height, rows, scale, power, counts=None):
     """Return w and zeta after a step from zero, with rho = 1."""
     w = np.zeros(y.size)
-    zeta = data_kernels.epigraph_step(w, 0.0, y, height, 1.0, rows, scale, power, 0 * w)
+    zeta = data_kernels.epigraph_step(
+        w, 0.0, y, height, 1.0, rows, scale, (power, 1), counts, 0 * w
+    )
     return w, zeta
 
 
@@ -88,22 +107,24 @@ def test_the_compiled_epigraph_holds_at_extreme_points():
             assert w == pytest.approx(d - x, abs=1e-14 * d)
 
 
-@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize(("power", "counts"), [(1, None), (2, None), (2, np.arange(8.0) // 2)])
 @pytest.mark.parametrize("height", [-3.0, 0.5, 1e3])
-def test_a_step_for_each_row_projects_in_their_metric(power, height):
+def test_a_step_for_each_row_projects_in_their_metric(power, counts, height):
     rng = np.random.default_rng(0)
     y, rows = rng.normal(size=8), 10 ** rng.uniform(-2, 2, 8)
     x, eta = cp.Variable(8), cp.Variable()
     misfit, moved = cp.sum(cp.abs(x) ** power), rows @ cp.square(x - y)
+    if counts is not None:
+        misfit = cp.sum(cp.kl_div(counts, counts + x))
     tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 
     cost = cp.Minimize(moved + cp.square(eta - height))
     cp.Problem(cost, [misfit <= 0.7 * eta]).solve(cp.CLARABEL, **tight)
-    w, zeta = epigraph_step(y, height, rows, 0.7, power)
+    w, zeta = epigraph_step(y, height, rows, 0.7, power, counts)
     assert [*(y - w / rows), height - zeta] == pytest.approx([*x.value, float(eta.value)], abs=1e-4)
 
     cp.Problem(cp.Minimize(moved), [misfit <= abs(height)]).solve(cp.CLARABEL, **tight)
-    data_kernels.shrink(w := rows * y, rows, abs(height), 0.0, power)
+    data_kernels.shrink(w := rows * y, rows, abs(height), 0.0, (power, 1), counts, 0.0)
     assert y - w / rows == pytest.approx(x.value, abs=1e-4)
 
 

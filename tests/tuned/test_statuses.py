@@ -1,15 +1,18 @@
 """A status is a proof, whatever the units, offsets, bounds and precision. Clarabel is the judge."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import randepi_lab as rl
-from benchmarks.awkward import awkward_case
+from benchmarks.awkward import KINDS, awkward_case
 from benchmarks.cases import Case, Part
 from benchmarks.collection import in_float32
+from randepi_lab.model.regularizers import terms_of
+from randepi_lab.support.vectors import as_pairs
 
 FREE = (-np.inf, np.inf)
 
@@ -27,14 +30,15 @@ def steps(rows=40, size=60, part=None, **more):
     return Case(phi, data, noise @ noise, [part or Part("tv", (size,))], **more)
 
 
-def test_no_status_is_false_on_awkward_problems():
+@pytest.mark.parametrize(("kinds", "seeds"), [(KINDS[:1], 200), (KINDS[1:], 35)])
+def test_no_status_is_false_on_awkward_problems(kinds, seeds):
     verdicts = {"right": [], "unfinished": [], "false": []}
-    for seed in range(200):
-        case, description = awkward_case(seed)
+    for kind, seed in product(kinds, range(seeds)):
+        case, description = awkward_case(seed, kind)
         result = case.solve(max_epochs=10_000)
         verdicts[case.verdict(result.status, result.objective)].append(f"{seed}: {description}")
     assert not verdicts["false"]
-    assert len(verdicts["unfinished"]) <= 4
+    assert len(verdicts["unfinished"]) <= 0.02 * len(kinds) * seeds
 
 
 @pytest.mark.parametrize("kind", ["l1", "ridge", "own l1"])
@@ -108,3 +112,11 @@ def test_an_unproved_run_says_what_is_known_and_what_would_help():
     result = replace(steps(), epsilon=0.0).solve(max_epochs=1, start=np.zeros(60))
     assert result.status == "max_epochs"
     assert "misses the constraint" in result.message and "small epsilon" in result.message
+
+
+def test_a_prox_that_rounds_at_long_steps_never_lowers_a_conjugate():
+    """The conjugate of a norm is zero on its ball, and a lower value would raise the bound."""
+    (term,), rng = terms_of(Part("own l1").ours(1.0)), np.random.default_rng(0)
+    for excess in (-1e-5, 0, 1e-7):
+        z = as_pairs((1 + excess) * np.exp(2j * np.pi * rng.random(20)))
+        assert term.for_unknown(True).conjugate(z, rng.normal(size=40))[1] > -1e-12
