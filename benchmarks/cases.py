@@ -264,8 +264,9 @@ def _within(x: Any, bounds: Sequence[Any]) -> list[Any]:
 
 
 def _by_clarabel(program: cp.Problem) -> float:
-    """Solve tightly or, failing that, with Clarabel's defaults."""
-    for options in ({"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-10}, {}):
+    """Solve tightly or, failing that, with Clarabel's defaults, and then with shorter steps."""
+    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-10}
+    for options in (tight, {}, {"max_step_fraction": 0.8}):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:

@@ -17,7 +17,7 @@ from ..support.jit import at, kernel
 from ..support.roots import FIRST_STRIDE, LOG_RANGE, SETTLED
 
 #: A Newton step this small leaves an error of its square, which vanishes as the iterates settle.
-POISSON_SETTLED = 1e-4
+POISSON_SETTLED = 1e-5
 Kind = tuple[int, int]
 
 

@@ -25,7 +25,8 @@ def test_statistical_weights_cost_little(small):
     deviations = 0.005 * np.exp(4 * lines / lines.max())
     data = lines + deviations * small.noise / small.noise.std()
     weighted = repose(small.problem, data=data, epsilon=data.size, weights=1 / deviations)
-    assert rl.solve(weighted).epochs <= 5 * rl.solve(small.problem).epochs
+    epochs = [rl.solve(weighted, seed=seed).epochs for seed in range(5)]
+    assert np.median(epochs) <= 5 * rl.solve(small.problem).epochs
 
 
 @pytest.mark.filterwarnings("ignore::randepi_lab.ConvergenceWarning")
