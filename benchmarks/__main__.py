@@ -15,6 +15,7 @@ SECTIONS = {
     "projector": speed.projector,
     "dense": speed.dense,
     "sparse": speed.sparse_recovery,
+    "counts": speed.counts,
     "collection": verdicts.collection,
     "settings": reach.settings,
     "random": reach.random_problems,

@@ -10,7 +10,9 @@ import randepi_lab as rl
 from randepi_lab.study.images import load_image
 from randepi_lab.study.plots import Table
 
-from .awkward import awkward_case
+from .awkward import KINDS, awkward_case
+
+OUTCOMES = ("converged", "infeasible", "unfinished", "false")
 
 
 def _ct(
@@ -63,12 +65,15 @@ def settings() -> Table:
 
 
 def random_problems() -> Table:
-    counts = Counter[tuple[str, str]]()
-    for seed in range(2000):
-        case, description = awkward_case(seed)
-        result = case.solve()
-        verdict = case.verdict(result.status, result.objective)
-        counts[result.status, verdict] += 1
-        if verdict != "right":
-            print(f"{verdict}: seed {seed}, {description}", file=sys.stderr)
-    return Table(("Status", "Verdict", "Problems"), [(*k, n) for k, n in counts.most_common()])
+    rows = []
+    for kind in KINDS:
+        counts = Counter[str]()
+        for seed in range(2000 if kind == "real" else 300):
+            case, description = awkward_case(seed, kind)
+            result = case.solve()
+            verdict = case.verdict(result.status, result.objective)
+            counts[result.status if verdict == "right" else verdict] += 1
+            if verdict != "right":
+                print(f"{verdict}: {kind} seed {seed}, {description}", file=sys.stderr)
+        rows.append((kind, counts.total(), *(counts[outcome] for outcome in OUTCOMES)))
+    return Table(("Kind", "Problems", *map(str.title, OUTCOMES)), rows)

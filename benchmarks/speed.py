@@ -1,17 +1,22 @@
 """Time to |u - u*| / |u*| <= 1e-3, beside peers."""
 
+import math
 import time
 import timeit
+import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 import randepi_lab as rl
 from randepi_lab.model.blocks import partition_rows
+from randepi_lab.model.problem import standard_form
 from randepi_lab.model.result import dual_point
 from randepi_lab.model.wrapping import as_operator
+from randepi_lab.study.emission import Emission
 from randepi_lab.study.experiment import Experiment
 from randepi_lab.study.fair import TARGET, Method, trace
 from randepi_lab.study.plots import Table
@@ -22,6 +27,8 @@ from .phantoms import PHANTOMS, Scanner
 
 #: Methods take turns this many times, since a shared machine's speed drifts.
 ROUNDS = 7
+#: On counts, ODL's tau is the image's mean over the cube root of all counts, times one of these.
+ODL_STEPS, ODL_EPOCHS = (2, 1, 4, 0.5), 600
 
 
 def compilation() -> Table:
@@ -37,6 +44,10 @@ def compilation() -> Table:
     return Table(("First run", "Seconds of compilation"), rows)
 
 
+def _distance(best: Any, u: Any) -> float:
+    return norm(u - best) / norm(best)
+
+
 def _race(
     pose: Callable[[], rl.Problem], best: Any, methods: dict[str, list[Method]], epochs: int
 ) -> Table:
@@ -44,10 +55,7 @@ def _race(
 
     A method that has fewer runs than the first is left out of the later rounds.
     """
-
-    def distance(u: Any) -> float:
-        return norm(u - best) / norm(best)
-
+    distance = partial(_distance, best)
     rl.solve(pose(), progress=False)  # Loads every kernel.
     for runs in methods.values():
         trace(runs[0], pose(), distance, 2)
@@ -128,6 +136,37 @@ def dense() -> Table:
     return _race(lambda: problem, best, methods, 500)
 
 
+def counts() -> Table:
+    header = "Background", "Counts", "Epochs to a proof", "Epochs", "Seconds"
+    rows = [_counts(*case) for case in product((0.1, 0.0), (1e4, 1e5, 1e6, 1e7))]
+    return Table((*header, "ODL's epochs", "ODL's seconds", "Time over solve's"), rows)
+
+
+def _counts(scatter: float, total: float) -> list[str]:
+    """ODL gets the optimal weight and the best of several steps, and neither search is timed."""
+    scan = Emission(total, image="head", scatter=scatter)
+    pose = partial(scan.problem, isotropic=False)
+    default = rl.solve(pose(), progress=False)
+    with warnings.catch_warnings(action="ignore"):  # Either end is far within the target.
+        best = rl.solve(pose(), 1e-6, start=default, max_epochs=2000, progress=False)
+    weight = standard_form(pose()).fidelity.price(dual_point(best).w, best.epsilon) / best.epsilon
+
+    peer, epochs, error = None, ODL_EPOCHS, math.inf
+    for factor in ODL_STEPS:
+        tau = factor * best.u.mean() / math.cbrt(total)
+        method = peers.odl_spdhg(scan.phi, float(weight), float(tau), scan.background)
+        errors = trace(method, pose(), partial(_distance, best.u), epochs, TARGET).errors
+        if (errors.size, errors[-1]) < (epochs, error):
+            peer, epochs, error = method, errors.size, errors[-1]
+
+    race = _race(pose, best.u, {"solve": _solves(3), "ODL": [peer] * 3}, ODL_EPOCHS)
+    (_, *ours, _), (_, *theirs) = race.rows[2:]
+    if error > TARGET:
+        theirs = [f"{theirs[0]}, at {error:.1e}", theirs[1], f"over {theirs[2].split()[0]}"]
+    proof = str(default.epochs) if default.status == "converged" else default.status
+    return [f"{scatter:.0%}", f"1e{math.log10(total):.0f}", proof, *ours, *theirs]
+
+
 def sparse_recovery() -> Table:
     """SPGL1 has no callback, so it is rerun with more iterations until it is close enough."""
     from spgl1 import spgl1
@@ -137,9 +176,7 @@ def sparse_recovery() -> Table:
     phi, noise = rng.normal(0, 2000**-0.5, (2000, truth.size)), rng.normal(0, 0.01, 2000)
     problem = rl.Problem(phi, phi @ truth + noise, noise @ noise, rl.L1())
     best = rl.solve(problem, tol=1e-7, progress=False).u
-
-    def distance(u: Any) -> float:
-        return norm(u - best) / norm(best)
+    distance = partial(_distance, best)
 
     def theirs(limit: int) -> tuple[float, int, float]:
         start = time.perf_counter()

@@ -9,6 +9,7 @@ import pytest
 
 import randepi_lab as rl
 from randepi_lab.study import command
+from randepi_lab.study.emission import Emission
 from randepi_lab.study.parameters import read_parameters
 from randepi_lab.study.scans import simulate_scan
 
@@ -51,6 +52,9 @@ SIGNATURES = {
     "projections.poisson_ball": "y, epsilon, counts",
     "projections.poisson_epigraph": "y, zeta, counts, *, scale=1.0",
     "projections.squared_distance_epigraph": "y, zeta, center=0.0, *, scale=1.0",
+    "study.emission.Emission": "total, size=128, views=60, seed=0",
+    "study.emission.Emission.error": "self, image",
+    "study.emission.Emission.rivals": "self",
     "study.experiment.Experiment": "image='head', size=128, views=60, sigma=10 / 255, seed=0, "
     "output=None",
     "study.experiment.Experiment.distance": "self, u",
@@ -68,10 +72,12 @@ SIGNATURES = {
     "study.fair.Traces.plot": "self",
     "study.fair.Traces.table": "self",
     "study.fair.ablation": "experiments, epochs, seeds=3",
+    "study.images.portrait": "size",
     "study.parameters.read_parameters": "**values",
     "study.payoff.Payoff.plot": "self",
     "study.payoff.payoff": "image='head', size=64, seed=0",
     "study.plots.Table": "header, rows",
+    "study.plots.colour_pictures": "images",
     "study.plots.pictures": "images, limits=(0, 1), **style",
     "study.plots.randomized_label": "n_blocks",
     "study.plots.save": "figure, folder, name",
@@ -98,6 +104,8 @@ NOTEBOOKS = {
     "06_scan": dict.fromkeys(UNSET.split())
     | {"row": 0, "binning": 1, "view_step": 1, "rings": False, "corrections": True, "output": ""},
     "07_explorer": {"size": 128, "epochs": 200},
+    "08_counts_complex_colour": {"size": 96, "views": 60, "counts": [10**4, 10**5, 10**6]}
+    | {"sigma": 0.01, "missing": 0.7, "seed": 0},
 }
 
 
@@ -127,6 +135,7 @@ def test_what_is_returned_keeps_its_attributes(small, tmp_path):
         (small, "truth phi noise data problem optimum"),
         (small.problem, "phi data epsilon shape"),
         (small.phi, beam),
+        (Emission(100, 8, 4), "phi activity background counts"),
         (rl.FanBeam(4, [0], source_distance=9), f"{beam} source_distance"),
         (
             rl.pdhg(small.problem, 1),

@@ -1,4 +1,4 @@
-"""Test images: a real head CT slice, the Shepp-Logan phantom, or a user's file."""
+"""Test images: a real head CT slice, the Shepp-Logan phantom, a photograph, or a user's file."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -20,6 +20,15 @@ def head_ct(size: int = 128) -> Array:
     """
     path = files("pydicom") / "data" / "test_files" / "J2K_pixelrep_mismatch.dcm"
     return _fit(read_picture(Path(str(path))), size)
+
+
+def portrait(size: int) -> Array:
+    """Return part of scikit-image's astronaut, as size x size x 3 values in [0, 1]."""
+    from skimage.data import astronaut
+    from skimage.transform import resize
+
+    size = checks.integer("size", size, 2, MAX_SIZE)
+    return np.asarray(resize(astronaut()[:256, 100:356], (size, size)))
 
 
 def load_image(source: PathLike, size: int) -> Array:

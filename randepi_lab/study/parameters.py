@@ -58,6 +58,12 @@ def _real(name: str, value: Any, **limits: float) -> float:
     return checks.number(name, value, **limits)
 
 
+def _part(name: str, value: Any) -> float:
+    if not 0 < (part := _real(name, value)) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value!r}")
+    return part
+
+
 def _whole(name: str, value: Any, least: int = 1, most: float = 10**7) -> int:
     if isinstance(value, str | float) and (number := _real(name, value)).is_integer():
         value = int(number)
@@ -132,7 +138,7 @@ _PARSERS: dict[str, Parser] = {
     "size": partial(_whole, least=8, most=MAX_SIZE),
     "views": partial(_whole, most=MAX_VIEWS),
     "sigma": partial(_real, above=0),
-    "blocks": _wholes,
+    **dict.fromkeys(("blocks", "counts"), _wholes),
     "method": partial(checks.choice, options=("randomized", "pdhg")),
     "output": _folder,
     "angles": _optional(_angles),
@@ -146,6 +152,7 @@ _PARSERS: dict[str, Parser] = {
     ),
     "length_unit": _optional(_text),
     "selection": _selection,
+    "missing": _part,
     "tol": partial(_real, above=0),
     **dict.fromkeys(("rings", "corrections"), _flag),
     **dict.fromkeys(

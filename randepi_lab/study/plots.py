@@ -54,6 +54,16 @@ def pictures(images: Mapping[str, Array], limits: Any = (0, 1), **style: Any) ->
     return display.finish(figure)
 
 
+def colour_pictures(images: Mapping[str, Array]) -> Figure:
+    """Draw titled RGB images, with values in [0, 1], in a row."""
+    figure, axes = display.panels(len(images), 2.3, 2.8)
+    for ax, (title, image) in zip(axes, images.items(), strict=True):
+        ax.imshow(image.clip(0, 1))
+        ax.set_title(title, fontsize=11, parse_math=False)
+        ax.set(xticks=[], yticks=[])
+    return display.finish(figure)
+
+
 def save(figure: Figure, folder: Path, name: str) -> None:
     """Write PNG and PDF, free of dates and versions so that equal figures are equal files."""
     from matplotlib import rc_context

@@ -111,7 +111,9 @@ def test_a_pylops_fourier_operator_agrees_with_cvxpy(kind):
 
 def test_a_real_fourier_transform_needs_a_real_unknown():
     signal, theirs = np.repeat([1.0, 3], 8), pylops.signalprocessing.FFT(16, real=True)
-    plain = LinearOperator((9, 16), np.fft.rfft, lambda y: np.fft.fft(y.conj(), 16).real, dtype=complex)
+    plain = LinearOperator(
+        (9, 16), np.fft.rfft, lambda y: np.fft.fft(y.conj(), 16).real, dtype=complex
+    )
     with pytest.raises(ValueError, match="real=True"):
         rl.Problem(plain, plain @ signal, 1e-6, rl.TV(16))
     for phi in (plain, theirs):
