@@ -28,7 +28,7 @@ from .phantoms import PHANTOMS, Scanner
 #: Methods take turns this many times, since a shared machine's speed drifts.
 ROUNDS = 7
 #: On counts, ODL's tau is the image's mean over the cube root of all counts, times one of these.
-ODL_STEPS, ODL_EPOCHS = (2, 1, 4, 0.5), 600
+ODL_STEPS, ODL_EPOCHS = (1.4, 2, 1, 2.8, 0.7, 4), 600
 
 
 def compilation() -> Table:

@@ -63,7 +63,7 @@ class Fidelity(ABC):
     def owed(self, w: Array, r: Array, epsilon: float) -> float:
         """Return about how much <w, r> must fall for r to meet the constraint."""
 
-    def curvatures(self) -> PerEntry:
+    def curvatures(self, v: Array) -> PerEntry:
         """Return a multiple of the second derivative that each row has near a solution."""
         return 1.0
 

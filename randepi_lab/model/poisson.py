@@ -125,11 +125,12 @@ class Poisson(Fidelity):
         debt = self._dual(w, epsilon)[1] * excess if excess > 0 else 0.0
         return debt + dot(np.abs(w), np.maximum(-(self.counts + r) - self.slack, 0))
 
-    def curvatures(self) -> Array:
+    def curvatures(self, v: Array) -> Array:
         """Estimate 1 / y. Half of the least count is added to each, as Jeffreys's prior does."""
+        background = self.counts - v
         least = self._positive.min(initial=self._typical_count)
         extra = max(least / 2, LEAST_EXTRA * self._typical_count)
-        return np.asarray(extra / (self.counts + extra))
+        return np.asarray(extra / (np.maximum(self.counts, background) + extra))
 
     def row_weights(self, r: Array, usual: PerEntry) -> Array:
         """Weights of 1 / y make it Fisher's scoring."""

@@ -94,7 +94,7 @@ def equilibrate(
         by_row = maps[-1].row_squares(columns + np.zeros(problem.shape[1]))
 
     # Rows where the misfit curves sharply need long dual steps, and so their unknowns short ones.
-    if np.ndim(curvatures := problem.fidelity.curvatures()):
+    if np.ndim(curvatures := problem.fidelity.curvatures(problem.target)):
         factors = _relative_steps(by_column[-1], column_squares(-1, curvatures))
         if factors.max() > CURVED * factors.min():
             columns = columns * factors
