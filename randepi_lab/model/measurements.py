@@ -122,6 +122,10 @@ class Measurements:
         """Flatten an array that has an entry for each measurement, or broadcasts to the data."""
         sides = zip(reversed(array.shape), reversed(self.shape), strict=False)
         fits = array.ndim <= len(self.shape) and all(own in (1, side) for own, side in sides)
+        if not fits and array.size != self.size and len(self.shape) > 1:
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not fit data, {self.shape}"
+            )
         return self._flat(name, np.broadcast_to(array, self.shape) if fits else array)
 
     def _flat(self, name: str, array: Array) -> Array:

@@ -128,8 +128,9 @@ def overview(
     draw = draw_signal if channel_axis is None else draw_colours
     signal = signal if channel_axis is None else np.moveaxis(signal, channel_axis, -1)
     if np.iscomplexobj(signal):
-        draw(axes[0], np.abs(signal), f"Modulus, {title}")
+        draw(axes[0], np.abs(signal), "Modulus")
         draw(axes[1], np.angle(signal), "Phase", cmap="twilight", vmin=-np.pi, vmax=np.pi)
+        figure.suptitle(title, parse_math=False)
     else:
         draw(axes[0], signal, title)
     draw_history(axes[-2:], history, epsilon)

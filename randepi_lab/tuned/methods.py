@@ -1,5 +1,6 @@
 """The two methods: iterations that act on the decisions of its step and restart rules."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -127,6 +128,8 @@ class Randomized:
         """Return the latest point or, if it is much better, restart from the recent mean."""
         iteration = self.iteration
         latest = iteration.point(exact=epoch > 0 or not self.guess.opening)
+        if not latest[0].exact and iteration.approximate and latest[0].excess == math.inf:
+            latest = iteration.point()  # Only the blocks' error may have made a mean negative.
         if not (mean := self.mean.candidate(epoch)):
             return latest
         kept = {name: x.copy() for name, x in iteration.variables().items()}

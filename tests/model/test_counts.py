@@ -122,6 +122,13 @@ def test_a_run_on_counts_resumes_bit_for_bit(tmp_path):
         rl.solve(emission(1e4, 0.01), checkpoint=path)
 
 
+def test_a_flat_image_that_fits_is_returned_at_once(small):
+    counts = np.random.default_rng(0).poisson(small.data - small.noise)
+    tv = rl.TV(small.truth.shape)
+    result = rl.solve(rl.Problem(small.phi, counts, 1e9, tv, (0, None), fidelity="poisson"))
+    assert (result.status, result.epochs, result.objective) == ("converged", 0, 0)
+
+
 def test_no_counts_at_all_give_a_black_image():
     result = rl.solve(pose(np.zeros(BEAM.shape[0]), BEAM))
     assert result.status == "converged" and not result.u.any()
