@@ -1,15 +1,18 @@
-"""`make test-wheel`: the main job runs from a wheel, in a new environment, outside the checkout."""
+"""`make test-wheel`: both commands run from a wheel, in a new environment, outside the checkout."""
 
 import subprocess
 import sys
 
 import pytest
+import tifffile
+
+from randepi_lab.study.scans import simulate_scan
 
 from .conftest import ROOT, check_figures
 
 
 @pytest.mark.wheel
-def test_the_wheel_runs_the_main_job(tmp_path):
+def test_the_wheel_runs_both_commands(tmp_path):
     def run(*command):
         subprocess.run(command, cwd=tmp_path, check=True)
 
@@ -19,6 +22,9 @@ def test_the_wheel_runs_the_main_job(tmp_path):
     run("env/bin/pip", "install", "--quiet", "--constraint", ROOT / "constraints.txt", wheel)
     run("env/bin/randepi-lab", "figures", "--size=32", "--views=12", "--epochs=20")
     check_figures(tmp_path)
+    simulate_scan(tmp_path / "scan.h5", bins=48, views=24)
+    run("env/bin/randepi-lab", "reconstruct", "scan.h5", "-o", "slice.tif")
+    assert tifffile.imread(tmp_path / "slice.tif").squeeze().shape == (48, 48)
     names = [
         {file.name for file in folder.glob("notebooks/*.ipynb")} for folder in (tmp_path, ROOT)
     ]
