@@ -21,8 +21,8 @@ MLEM_ITERATIONS = 150
 #: The widths, in pixels, among which its best Gaussian filter is looked for.
 FILTER_WIDTHS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8)
 #: In the search for the best epsilon, each is this part of the last, and the search ends when the
-#: error is this many times the least.
-SHRINK, PAST_BEST = 0.96, 1.03
+#: error is this many times the least, or after so many trials.
+SHRINK, PAST_BEST, MOST_TRIALS = 0.96, 1.03, 30
 #: At this duality gap, an image is far nearer its optimum than the truth.
 GAP = 1e-3
 
@@ -98,11 +98,12 @@ class Emission:
         """Lower epsilon from the truth's own misfit, and return the image of least error."""
         problem.epsilon = problem.misfit(self.activity)
         best = result = solve(problem, GAP, progress=False)
-        while result.status == "converged":
+        for _ in range(MOST_TRIALS):
             problem.epsilon = SHRINK * result.misfit
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 result = solve(problem, GAP, start=result, progress=False)
             best = min(best, result, key=lambda found: self.error(found.image))
-            if self.error(result.image) > PAST_BEST * self.error(best.image) or not result.misfit:
+            passed = self.error(result.image) > PAST_BEST * self.error(best.image)
+            if passed or result.status != "converged":
                 break
         return best.image
