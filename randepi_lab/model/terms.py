@@ -177,14 +177,17 @@ class Custom(Penalty):
         """
         if self._conjugate:
             return z, float(self._conjugate(z.astype(np.float64)))
-        points, unit = [y], (norm(y) or 1.0) / (norm(z) or 1.0)
-        for step in unit * CONJUGATE_STEPS:
+        points, steps = [y], (norm(y) or 1.0) / (norm(z) or 1.0) * CONJUGATE_STEPS
+        for step in steps:
             points.append(self.prox(points[-1] + step * z, step))
             defect = (points[-2] - points[-1]) / step
             if (np.abs(defect) <= PROX_ROUNDING * np.abs(z)).all():
                 break
-        # Rounding in a long step may spoil its point. No point overrates R*, so the best is taken.
         used = z + defect
+        # Rounding in a long step spoils its point, and ever shorter steps mend that.
+        for shorter in steps[steps < step][::-1]:
+            points.append(self.prox(points[-1] + shorter * used, shorter))
+        # No point overrates R*, so the best is taken.
         return used, max(
             dot(used, point) - self.value(point) + DOUBLE * dot(np.abs(z), np.abs(point))
             for point in points[1:]
