@@ -131,6 +131,20 @@ def test_the_best_setting_is_judged_on_seeds_that_did_not_choose_it(tiny):
     assert tune(tiny.pieces(), method, 50, start={"a": 1}, seeds=3)["fewest"] == 10
 
 
+def test_a_method_that_yields_once_in_an_epoch_is_raced_at_its_true_cost(tiny):
+    def every_step(pieces, rng):
+        return paper.algorithm_1(*pieces, rng)
+
+    def every_epoch(pieces, rng):
+        return islice(every_step(pieces, rng), pieces.L - 1, None, pieces.L)
+
+    options = {"epochs": 300, "target": 0.1, "start": {"ratio": 0.4, "share": 0.2}, "seeds": 1}
+    expected = tune(tiny.pieces(3), every_step, factors=[2], **options)
+    found = tune(tiny.pieces(3), every_epoch, factors=[2], steps_per_epoch=1, **options)
+    assert (found["setting"], found["epochs"]) == (expected["setting"], expected["epochs"])
+    assert 3 < found["epochs"] < 300
+
+
 def test_a_run_that_misses_the_target_gets_no_number(tiny):
     found = judge(tiny.pieces(), Pieces.papers_method, {}, 5)
     assert found["epochs"] == found["seconds"] == np.inf

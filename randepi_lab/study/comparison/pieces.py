@@ -140,15 +140,24 @@ class Pieces:
         `iterates` yields an estimate after each step, as an array or as the attribute `u` of some
         object. An epoch is L steps, unless you say otherwise in `steps_per_epoch`.
         """
-        images = each_epoch(
-            iterates, self.L if steps_per_epoch is None else steps_per_epoch, self.N
-        )
-        return record(images, self.runs, epochs)
+        return record(self._each_epoch(iterates, steps_per_epoch), self.runs, epochs)
 
-    def race(self, iterates: Iterable[Any], epochs: int, target: float = TARGET) -> Race:
-        """Run a method until |u - u*| / |u*| stays within `target`, or give up after `epochs`."""
-        images = each_epoch(iterates, self.L, self.N)
-        return race(partial(report_each, images, None), self.runs.distance, epochs, target)
+    def race(
+        self,
+        iterates: Iterable[Any],
+        epochs: int,
+        target: float = TARGET,
+        steps_per_epoch: int | None = None,
+    ) -> Race:
+        """Run a method until |u - u*| / |u*| stays within `target`, or give up after `epochs`.
+
+        The other arguments are those of `record`.
+        """
+        images = self._each_epoch(iterates, steps_per_epoch)
+        return race(partial(report_each, images), self.runs.distance, epochs, target)
+
+    def _each_epoch(self, iterates: Iterable[Any], steps_per_epoch: int | None) -> Iterator[Array]:
+        return each_epoch(iterates, self.L if steps_per_epoch is None else steps_per_epoch, self.N)
 
     def papers_method(self, rng: np.random.Generator, unit: float = 1.0) -> Iterator[Array]:
         """Yield the estimates of the baseline if Phi is whole, and of Algorithm 1 otherwise.

@@ -4,11 +4,11 @@ import copy
 import time
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ... import paper
+from ...problem.monitor import Callback
 from ..experiment import Experiment
 from .runs import each_epoch
 from .traces import EARLY_EPOCH, TARGET, Trace, report_each, trace
@@ -52,8 +52,10 @@ class PaperMethod:
             iterates = paper.algorithm_1(
                 phi, v, epsilon, psi, prox, bounds, steps, rng, printed=printed
             )
-        method = partial(report_each, each_epoch(iterates, pieces.L, pieces.N))
-        found = trace(
-            method, pieces.runs.problem, pieces.runs.distance, epochs, TARGET, EARLY_EPOCH
-        )
+        images, runs = each_epoch(iterates, pieces.L, pieces.N), pieces.runs
+
+        def method(problem: object, callback: Callback) -> None:
+            report_each(images, callback)
+
+        found = trace(method, runs.problem, runs.distance, epochs, TARGET, EARLY_EPOCH)
         return replace(found, seconds=found.seconds + self._setup_seconds)

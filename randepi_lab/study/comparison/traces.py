@@ -78,7 +78,7 @@ def follow(
     return Trace(np.array(errors), np.array(seconds))
 
 
-def report_each(images: Iterable[Array], problem: Problem | None, callback: Callback) -> None:
+def report_each(images: Iterable[Array], callback: Callback) -> None:
     """Stand in for a solver, for a method that yields an image after each epoch."""
     for epoch, u in enumerate(images, 1):
         if callback(epoch, u):

@@ -34,6 +34,7 @@ def tune(
     *,
     factors: Sequence[float] = FACTORS,
     seeds: int = 5,
+    steps_per_epoch: int | None = None,
 ) -> dict[str, Any]:
     """Find the setting with which a method reaches the target soonest, and judge it on new seeds.
 
@@ -60,6 +61,9 @@ def tune(
     seeds : int
         The search uses seed 0, which may have been lucky. So the best setting is judged on this
         many others.
+    steps_per_epoch : int, optional
+        How many estimates the method yields for each product with Phi and its transpose. The
+        default is L.
 
     Returns
     -------
@@ -67,7 +71,8 @@ def tune(
         The best "setting", the number of "trials", and what `judge` returns.
     """
     best, tried = dict(start), [dict(start)]
-    leader, _ = _trial(pieces, method, best, epochs, target, seed=0)
+    trial = partial(_trial, pieces, method, target, steps_per_epoch)
+    leader, _ = trial(best, epochs, seed=0)
 
     def improves(move: Setting) -> bool:
         """Try one move from the best setting, and keep it if it is better."""
@@ -78,7 +83,7 @@ def tune(
         tried.append(setting)
         # A trial is given up once it cannot win.
         limit = int(min(epochs, max(leader.arrival - 1, 1)))
-        run, _ = _trial(pieces, method, setting, limit, target, seed=0)
+        run, _ = trial(setting, limit, seed=0)
         is_nearer = run.errors[-1] < CLEARLY_LOWER * leader.errors[-1]
         if is_better := run.arrival < leader.arrival or (leader.arrival > epochs and is_nearer):
             best, leader = setting, run
@@ -87,7 +92,7 @@ def tune(
     for factor in factors:
         _descend(improves, list(start), factor)
     best = {name: float(f"{value:.4g}") for name, value in best.items()}
-    found = judge(pieces, method, best, epochs, target, range(1, seeds + 1))
+    found = judge(pieces, method, best, epochs, target, range(1, seeds + 1), steps_per_epoch)
     return {"setting": best, "trials": len(tried), **found}
 
 
@@ -98,6 +103,7 @@ def judge(
     epochs: int,
     target: float = TARGET,
     seeds: Sequence[int] = (0,),
+    steps_per_epoch: int | None = None,
 ) -> dict[str, Any]:
     """Run a method with one setting, for each seed. One that draws no random numbers runs once.
 
@@ -105,10 +111,11 @@ def judge(
     of processor time. All are infinite for runs that miss the target, so the median last "error"
     is returned too.
     """
+    trial = partial(_trial, pieces, method, target, steps_per_epoch, setting)
     # This short run also loads any kernels, before the clock starts.
-    _, is_random = _trial(pieces, method, setting, 1, target, seed=0)
+    _, is_random = trial(1, seed=0)
     seeds = seeds if is_random else seeds[:1]
-    return _summary([_trial(pieces, method, setting, epochs, target, seed)[0] for seed in seeds])
+    return _summary([trial(epochs, seed)[0] for seed in seeds])
 
 
 def judge_solve(
@@ -173,9 +180,10 @@ def _same(first: Setting, second: Setting) -> bool:
 def _trial(
     pieces: Pieces,
     method: Method,
+    target: float,
+    steps_per_epoch: int | None,
     setting: Mapping[str, float],
     epochs: int,
-    target: float,
     seed: int,
 ) -> tuple[Race, bool]:
     """Return one run, and whether it drew any random numbers."""
@@ -184,4 +192,5 @@ def _trial(
     rng = np.random.default_rng(seed)
     before = rng.bit_generator.state
     iterates = method(pieces.with_steps(**steps) if steps else pieces, rng, **others)
-    return pieces.race(iterates, epochs, target), rng.bit_generator.state != before
+    run = pieces.race(iterates, epochs, target, steps_per_epoch)
+    return run, rng.bit_generator.state != before
