@@ -145,6 +145,14 @@ def test_a_method_that_yields_once_in_an_epoch_is_raced_at_its_true_cost(tiny):
     assert 3 < found["epochs"] < 300
 
 
+@pytest.mark.parametrize(
+    ("start", "cause"), [({"theta": 0}, "theta cannot start at zero"), ({"ratio": 1}, "a share")]
+)
+def test_a_first_setting_that_cannot_be_searched_is_refused(tiny, start, cause):
+    with pytest.raises(ValueError, match=cause):
+        tune(tiny.pieces(), Pieces.papers_method, 5, start=start)
+
+
 def test_a_run_that_misses_the_target_gets_no_number(tiny):
     found = judge(tiny.pieces(), Pieces.papers_method, {}, 5)
     assert found["epochs"] == found["seconds"] == np.inf

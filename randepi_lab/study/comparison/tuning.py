@@ -70,6 +70,7 @@ def tune(
     dict
         The best "setting", the number of "trials", and what `judge` returns.
     """
+    _check_start(start)
     best, tried = dict(start), [dict(start)]
     trial = partial(_trial, pieces, method, target, steps_per_epoch)
     leader, _ = trial(best, epochs, seed=0)
@@ -146,6 +147,14 @@ def spread(values: Sequence[float], form: str = ".0f") -> str:
     low, median, high = (format(x, form) for x in (min(values), np.median(values), max(values)))
     text = median if low == high else f"{median} ({low} to {high})"
     return text.replace("inf", "not reached")
+
+
+def _check_start(start: Mapping[str, float]) -> None:
+    """Refuse a first setting that the search could not run, or could not move."""
+    if still := [name for name, value in start.items() if not value]:
+        raise ValueError(f"the search multiplies its numbers, so {still[0]} cannot start at zero")
+    if start.keys() & STEP_NAMES and not start.keys() >= START.keys():
+        raise ValueError("to search the steps, start needs both a ratio and a share")
 
 
 def _summary(runs: Sequence[Race]) -> dict[str, Any]:
