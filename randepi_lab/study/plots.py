@@ -117,20 +117,23 @@ def save(figure: Figure, folder: Path, name: str) -> None:
 
 
 def save_copies(figure: Figure, folders: Sequence[Path], name: str) -> None:
-    """Do as `save` does for each folder, but draw the figure only once for each format."""
+    """Do as `save` does for each folder, but draw no file that one of them already has."""
     from matplotlib import rc_context
 
     picture, document = io.BytesIO(), io.BytesIO()
     options: dict[str, Any] = {"dpi": 200, "bbox_inches": "tight"}
     figure.savefig(picture, format="png", metadata={"Software": None}, **options)
-    for folder in folders:
-        png, pdf = folder / f"{name}.png", folder / f"{name}.pdf"
-        if pdf.exists() and _looks_the_same(picture, png):
+    files = [(folder / f"{name}.png", folder / f"{name}.pdf") for folder in folders]
+    current = [pdf for png, pdf in files if pdf.exists() and _looks_the_same(picture, png)]
+    if current:
+        document.write(current[0].read_bytes())
+    else:
+        undated = dict.fromkeys(("CreationDate", "Creator", "Producer"))
+        with rc_context({"pdf.fonttype": 42}):
+            figure.savefig(document, format="pdf", metadata=undated, **options)
+    for png, pdf in files:
+        if pdf in current:
             continue
-        if not document.tell():
-            undated = dict.fromkeys(("CreationDate", "Creator", "Producer"))
-            with rc_context({"pdf.fonttype": 42}):
-                figure.savefig(document, format="pdf", metadata=undated, **options)
         # The PNG is written last, since it stands for both files in the comparison above.
         for path, content in ((pdf, document), (png, picture)):
             with archive.atomic(path) as scratch:

@@ -40,6 +40,7 @@ class FigureFiles:
     def __init__(self, p: SimpleNamespace, runs: StoredRuns, results: Runs) -> None:
         self._p, self._runs, self._results = p, runs, results
         self._described = Experiment(**problem_parameters(p), output=p.output)
+        self._fingerprint = self._described.fingerprint()
 
     def published(self) -> dict[str, float]:
         """Return the paper's PSNR for each of the results that repeats a run of the paper."""
@@ -80,7 +81,7 @@ class FigureFiles:
             print(f"This is the paper's experiment, so they are also in {_shown(folders[1])}")
 
     def _is_as_described(self) -> bool:
-        return self._runs.fingerprint() == self._described.fingerprint()
+        return self._runs.fingerprint() == self._fingerprint
 
     def _parameters(self) -> bytes:
         p = self._p
