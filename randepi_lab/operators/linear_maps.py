@@ -61,6 +61,8 @@ class Operator(ABC):
     is_small = False
     #: The shape of the unknown image, if the user's operator states one.
     image_shape: tuple[int, ...] | None = None
+    #: The user's composite operator, if this one was made from its parts. It may state shapes.
+    source: Any = None
 
     @abstractmethod
     def forward(self, u: Array) -> Array:
@@ -138,6 +140,14 @@ class Operator(ABC):
         An interleaved partition keeps each group in one block if there are enough groups.
         """
         return self.cuts
+
+    @property
+    def layers(self) -> int:
+        """The number of operators along the diagonal, such as the frames of a film.
+
+        Each has its own unknowns, so a block should take rows from all of them.
+        """
+        return 1
 
 
 class Dense(Operator):
@@ -346,15 +356,20 @@ class Stacked(Operator):
         return np.vstack([part.toarray() for part in self.parts])
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
-        pieces: list[list[Operator]] = [[] for _ in partition]
+        pieces: list[dict[int, Operator]] = [{} for _ in partition]
         # The rows that block i takes from part k are partition[i][ends[i, k] : ends[i, k + 1]].
         ends = np.array([np.searchsorted(rows, self.offsets) for rows in partition])
         for k, part in enumerate(self.parts):
             blocks = np.flatnonzero(ends[:, k] < ends[:, k + 1]).tolist()
             local = [partition[i][ends[i, k] : ends[i, k + 1]] - self.offsets[k] for i in blocks]
             for i, piece in zip(blocks, part.split(local, dtype), strict=True):
-                pieces[i].append(piece)
-        return [block[0] if len(block) == 1 else Stacked(block) for block in pieces]
+                pieces[i][k] = piece
+        return [self._block(own) for own in pieces]
+
+    def _block(self, pieces: dict[int, Operator]) -> Operator:
+        """Join some rows of the parts, given by each part's place, into one block."""
+        first, *others = pieces.values()
+        return Stacked([first, *others]) if others else first
 
     def _join(self, edges: list[Array]) -> Array:
         """Merge each part's own row indices into sorted row indices of the whole stack."""
@@ -372,6 +387,10 @@ class Stacked(Operator):
     @property
     def groups(self) -> Array:
         return self._join([part.groups for part in self.parts])
+
+    @property
+    def layers(self) -> int:
+        return max(part.layers for part in self.parts)
 
 
 class Derived(Operator):
@@ -393,6 +412,10 @@ class Derived(Operator):
     @property
     def groups(self) -> Array:
         return self._rows_per_row * self.inner.groups
+
+    @property
+    def layers(self) -> int:
+        return self.inner.layers
 
 
 class Weighted(Derived):

@@ -5,7 +5,6 @@ Throughout, `name` is the name of the user's argument, for error messages.
 
 import math
 import warnings
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,15 @@ import scipy.sparse
 
 from ..support import checks
 from ..support.checks import Array, Product
-from ..support.vectors import DOUBLE, ROUNDING_UNITS, SINGLE, dot, norm
+from ..support.vectors import DOUBLE, SINGLE, dot, norm
 from .complex_operators import ComplexSparse, RealForm
+from .composites import BlockDiagonal, ColumnWeighted
 from .linear_maps import Dense, Opaque, Operator, Sparse, Stacked, Weighted
+from .structure import tolerance
+from .unwrapping import Native, factors, unwrapped
 
 #: The single-precision types. A sparse matrix keeps these, and any other becomes double precision.
 SINGLE_DTYPES = (np.float32, np.complex64)
-
-
-class Native(ABC):
-    """A public class of this package, such as a projector, that supplies its own `Operator`."""
-
-    @abstractmethod
-    def as_operator(self) -> Operator:
-        """Return the operator, which is trusted and is not checked."""
 
 
 def as_operator(name: str, value: Any) -> Operator:
@@ -39,8 +33,8 @@ def as_operator(name: str, value: Any) -> Operator:
     if type(value).__name__ == "_ScaledLinearOperator" and np.isrealobj(value.args[1]):
         inner, factor = as_operator(name, value.args[0]), checks.real_array(name, value.args[1])
         return Weighted(inner, np.full(inner.shape[0], factor))
-    if weighted := _as_weighted_native(name, value):
-        return weighted
+    if composite := _as_composite(name, value):
+        return composite
     if isinstance(value, list | tuple) and any(len(getattr(v, "shape", ())) == 2 for v in value):
         parts = [as_operator(f"{name}[{i}]", part) for i, part in enumerate(value)]
         widths = sorted({part.shape[1] for part in parts})
@@ -74,6 +68,11 @@ def real_form(name: str, operator: Operator, complex_unknown: bool) -> Operator:
 
     Stacks and weights stay outermost, so that each part is converted and checked by itself.
     """
+    if isinstance(operator, BlockDiagonal):
+        return BlockDiagonal.of([real_form(name, part, complex_unknown) for part in operator.parts])
+    if isinstance(operator, ColumnWeighted):
+        inner = real_form(name, operator.inner, complex_unknown)
+        return ColumnWeighted(inner, operator.weights.repeat(1 + complex_unknown))
     if isinstance(operator, Stacked):
         return Stacked([real_form(name, part, complex_unknown) for part in operator.parts])
     if isinstance(operator, Weighted):
@@ -87,47 +86,26 @@ def real_form(name: str, operator: Operator, complex_unknown: bool) -> Operator:
     return form
 
 
-def factors(value: Any) -> list[Any]:
-    """Return the factors of a SciPy or PyLops product, from left to right, with any numbers first.
+def _as_composite(name: str, value: Any) -> Operator | None:
+    """Take a composite operator apart, if its parts do just what it does.
 
-    Anything that is not a product is its own only factor.
+    A `dtype` that PyLops was given may make it complex, or round its products, and its parts not.
     """
-    kind = type(value).__name__
-    if kind == "_ProductLinearOperator":
-        return sorted((f for part in value.args for f in factors(part)), key=_is_operator)
-    if kind == "_ScaledLinearOperator":
-        return [value.args[1], *factors(value.args[0])]
-    if kind == "LinearOperator" and getattr(value, "Op", None) is not None:
-        return factors(value.Op)  # This is how PyLops wraps one of SciPy's operators.
-    return [value]
-
-
-def _is_operator(factor: Any) -> bool:
-    return not np.isscalar(factor)
-
-
-def _as_weighted_native(name: str, value: Any) -> Operator | None:
-    """Unwrap a projector that is multiplied by real numbers and diagonals, so that it can be split.
-
-    A diagonal comes in many types, so it is known by what it does: it multiplies any vector, entry
-    by entry, by its product with a vector of ones. Return None if `value` has another form.
-    """
-    *left, last = factors(value)
-    if not isinstance(last, Native):
+    if not (operator := unwrapped(name, value, as_operator)):
         return None
-    inner = last.as_operator()
-    weights = ones = np.ones(inner.shape[0])
-    probe = np.random.default_rng(0).standard_normal(ones.size)
-    for factor in left:
-        diagonal = factor
-        if _is_operator(factor):
-            if tuple(factor.shape) != (ones.size, ones.size):
-                return None
-            diagonal, image = (np.ravel(factor.matvec(x.copy())) for x in (ones, probe))
-            if not np.allclose(image, diagonal * probe, rtol=ROUNDING_UNITS * DOUBLE, atol=0):
-                return None
-        weights = weights * diagonal
-    return None if np.iscomplexobj(weights) else Weighted(inner, checks.real_array(name, weights))
+    if any(isinstance(factor, Native) for factor in factors(value)):
+        return operator
+    whole = _as_opaque(name, value, np.dtype(value.dtype))
+    # A complex probe also reveals a factor that conjugates, which looks like ones on real vectors.
+    turn = 1j if whole.dtypes[0] is complex else 1
+    probe = np.random.default_rng(0).standard_normal(whole.shape[1])
+    expected = whole.forward(turn * probe)
+    defect = norm(np.abs(turn * operator.forward(probe) - expected))
+    is_equal = defect <= tolerance(operator.precision) * norm(np.abs(expected))
+    if whole.is_complex != operator.is_complex or not is_equal:
+        return None
+    operator.source, operator.image_shape = value, whole.image_shape or operator.image_shape
+    return operator
 
 
 def _as_array(name: str, value: Any) -> Array:

@@ -224,7 +224,7 @@ class L21(Regularizer):
 
 
 class TV(Regularizer):
-    r"""Total variation in one, two or three dimensions, which favours flat regions and sharp edges.
+    r"""Total variation in any number of dimensions, which favours flat regions and sharp edges.
 
     Parameters
     ----------
@@ -247,7 +247,7 @@ class TV(Regularizer):
     Raises
     ------
     ValueError
-        If `shape` does not have one to three sides besides the channels, a weight is negative, a
+        If `shape` has no side besides the channels, a weight is negative, a
         spacing is not positive, or `weight`, `operator` or `spacing` does not match `shape`.
 
     Notes
@@ -299,10 +299,8 @@ class TV(Regularizer):
             channels = Channels(sides, (axis,))
             group_axes = ((sides[axis], math.prod(sides[axis + 1 :])),) if isotropic else ()
         axes = channels.spatial
-        if not 1 <= len(axes) <= 3:
-            raise ValueError(
-                f"shape must have one, two or three sides besides any channel_axis, got {shape!r}"
-            )
+        if not axes:
+            raise ValueError(f"shape must have a side besides any channel_axis, got {shape!r}")
         inner, weights = _read_operator(operator), _signal_weight(weight, channels)
         slopes = 1 / _read_spacing(spacing, len(axes))
         if isotropic and (len(axes) > 1 or group_axes):

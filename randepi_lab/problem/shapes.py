@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ..operators.composites import BlockDiagonal, ColumnWeighted
 from ..operators.linear_maps import Opaque, Operator, Stacked, Weighted
-from ..operators.wrapping import factors
+from ..operators.unwrapping import factors
 from ..support.advice import warn
 from .regularizers import Regularizer
 
@@ -76,7 +77,11 @@ def _shapes(candidates: Iterable[Any]) -> list[Shape]:
 
 def _stated_by(operator: Operator, names: Sequence[str]) -> list[Shape]:
     """Return the shapes that an operator states for its `INPUT` or its `OUTPUT`."""
-    if isinstance(operator, Weighted):
+    if operator.source is not None and (shapes := _stated_by(Opaque(operator.source), names)):
+        return shapes
+    if isinstance(operator, BlockDiagonal):
+        return []
+    if isinstance(operator, Weighted | ColumnWeighted):
         return _stated_by(operator.inner, names)
     if isinstance(operator, Stacked):
         parts = [_stated_by(part, names) for part in operator.parts]

@@ -70,7 +70,7 @@ def test_a_colour_result_is_drawn_in_colour_after_loading(tmp_path):
         ("channel_axis must be between -3 and 2", (4, 4, 3), 3),
         ("channel_axis must be a whole number", (4, 4, 3), True),
         ("besides any channel_axis", (3,), 0),
-        ("besides any channel_axis", (4, 4, 4, 3), None),
+        ("besides any channel_axis", (), None),
     ],
 )
 def test_bad_channels_are_named(words, shape, axis):

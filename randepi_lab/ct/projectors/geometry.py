@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ...operators.linear_maps import Operator
-from ...operators.wrapping import Native
+from ...operators.unwrapping import Native
 from ...support import checks
 from ...support.advice import warn
 from ...support.checks import Array
