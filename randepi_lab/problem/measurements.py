@@ -24,6 +24,8 @@ COUNT_TOLERANCE = 1e-3
 NOTABLE_EXCESS = 0.01
 #: Noise explains a sum that is within this many standard deviations of its mean.
 DEVIATIONS = 3
+#: The advice for a user who seems to want one constraint for each of several data sets.
+TWO_CONSTRAINTS = 'To give each set its own bound, see "Two data constraints" in docs/extending.md'
 
 
 class Measurements:
@@ -38,6 +40,7 @@ class Measurements:
         self, phi: Any, rows: int | None, data: ArrayLike, weights: ArrayLike | None
     ) -> None:
         """`rows` is the number of rows of phi, or None if phi is the identity of any size."""
+        _refuse_unequal_parts(data)
         values, masked = checks.masked_array("data", data)
         self.shape, self.size = values.shape, values.size if rows is None else rows
         self._sinogram_shape = getattr(phi, "sinogram_shape", None)
@@ -94,6 +97,12 @@ class Measurements:
 
     def epsilon(self, fidelity: Fidelity, epsilon: float | None, sigma: float | None) -> float:
         """Return the user's epsilon or, if there is none, the expected misfit of the noise."""
+        for name, value in {"epsilon": epsilon, "sigma": sigma}.items():
+            if isinstance(value, list | tuple):
+                raise ValueError(
+                    f"{name} must be one number, got a list. For unequal noise, pass the "
+                    f"reciprocals of its deviations as weights, and sigma=1. {TWO_CONSTRAINTS}"
+                )
         if isinstance(fidelity, NormFidelity):
             if (epsilon is None) == (sigma is None):
                 raise ValueError("give exactly one of epsilon and sigma")
@@ -188,3 +197,16 @@ class Measurements:
             axes = "(views, bins)" if len(expected) == 2 else "(views, rows, bins)"
             raise ValueError(f"{name} has shape {array.shape}, but phi gives {axes} = {expected}")
         return array.ravel()
+
+
+def _refuse_unequal_parts(data: Any) -> None:
+    """Explain the two things that a list of data sets with different shapes may have meant."""
+    if (
+        isinstance(data, list | tuple)
+        and len({getattr(x, "shape", None) for x in data} - {None}) > 1
+    ):
+        raise ValueError(
+            "data must be a regular array of numbers, but is a list of arrays with different "
+            "shapes. To bound their misfit together, pass np.concatenate([x.ravel() for x in data])"
+            f". {TWO_CONSTRAINTS}"
+        )

@@ -101,8 +101,8 @@ class Problem(Summary):
     -----
     UserWarning
         If the shape of one argument is the transpose of another's, if `sigma` counts rows of `phi`
-        that are zero and hold no noise, or if the default `epsilon` for "poisson" is used with data
-        that are not whole numbers.
+        that are zero and hold no noise, if a `Term` is not convex, or if the default `epsilon` for
+        "poisson" is used with data that are not whole numbers.
 
     Notes
     -----

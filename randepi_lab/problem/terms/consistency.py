@@ -11,6 +11,7 @@ them. So a prox passes as soon as it agrees with the value at one step.
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import permutations, product
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ import numpy as np
 from ...support.advice import warn
 from ...support.checks import Array
 from ...support.vectors import DOUBLE, ROUNDING_UNITS, SINGLE, dot, norm
+from .convexity import Line
 from .custom import Custom
 
 #: The relative error in the length of g that passes. It harms the objective only to second order,
@@ -55,14 +57,31 @@ class Disagreement(ValueError):
 def checked(term: Custom, like: Array) -> Custom:
     """Raise a ValueError if the term's functions disagree on vectors as large as `like`.
 
-    Return the term with its `long_step`, which the check finds on its way.
+    Return the term with its `long_step`, which the check finds on its way. If it is not convex,
+    warn of that and mark it. `pdhg` and `randomized` may still run it, since they prove nothing.
     """
     check, size = _Check(replace(term, factor=1.0), like.size), norm(like) / like.size**0.5 or 1.0
     with np.errstate(all="ignore"):
-        far_step, step = (check.as_function(scale) for scale in (FAR * size, size))
-        # Entries of at least 1 keep the probes clear of any absolute tolerance.
-        check.as_set(max(size, 1.0), is_flat=not (step or far_step))
-    return replace(term, long_step=(step or far_step or math.inf) / math.sqrt(DOUBLE))
+        line = Line(check.value, np.sign(check.noise), size)
+        # Entries of at least 1 keep the probes of a set clear of any absolute tolerance.
+        flaw = _bend(line) or check.hollow(line, max(size, 1.0))
+        try:
+            far_step, step = (check.as_function(scale) for scale in (FAR * size, size))
+            check.as_set(max(size, 1.0), is_flat=not (step or far_step))
+        except Disagreement as fault:
+            raise Disagreement(f"{flaw}. Also, {fault}" if flaw else str(fault)) from None
+        if flaw:
+            warn(f"{flaw}, so solve will refuse it, and pdhg and randomized may not converge")
+        else:
+            check.monotone(line)
+    long_step = (step or far_step or math.inf) / math.sqrt(DOUBLE)
+    return replace(term, long_step=long_step, not_convex=flaw)
+
+
+def _bend(line: Line) -> str | None:
+    if (size := line.bend()) is None:
+        return None
+    return f"a Term's function is not convex: it lies above a chord at entries of size {size:.2g}"
 
 
 class _Projection(NamedTuple):
@@ -97,6 +116,27 @@ class _Check:
             if np.array_equal(x, previous):
                 break
         return x
+
+    def monotone(self, line: Line) -> None:
+        """Check that the prox keeps the order of points, also once it has been left to settle."""
+        if line.reversal(self.prox) and (sizes := line.reversal(partial(self.prox, calls=REPEATS))):
+            raise Disagreement(
+                f"a Term's prox reverses the order of entries of sizes {sizes[0]:.2g} and "
+                f"{sizes[1]:.2g}, which no prox does. Does it change its formula at a size that "
+                f"ignores its step, as the Huber of PyProximal 0.13 does? {DEFINITION}"
+            )
+
+    def hollow(self, line: Line, scale: float) -> str | None:
+        """Say so if the function is a constraint whose set lacks a point between two others."""
+        if len({height for _, height in line.points}) > 1:
+            return None
+        ends = [self.prox(FAR * scale * y, min(MOVES)) for y in (self.noise, self.other_noise)]
+        if not all(map(self.contains, ends)) or self.contains(middle := (ends[0] + ends[1]) / 2):
+            return None
+        distance = norm(self.prox(middle, min(MOVES), REPEATS) - middle)
+        if not distance > ANGLE_TOLERANCE * norm(ends[0] - middle) + self.slack:
+            return None
+        return "a Term's set is not convex: it lacks the point halfway between two of its own"
 
     # Functions whose value varies.
 

@@ -33,6 +33,7 @@ class Custom(Penalty):
     is_complex: bool = False
     #: The user's prox may break down at a longer step than this. See `prox`.
     long_step: float = math.inf
+    not_convex: str | None = None
     name, is_user_defined = "custom term", True
 
     def __post_init__(self) -> None:

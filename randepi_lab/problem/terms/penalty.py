@@ -47,6 +47,8 @@ class Penalty(ABC):
     is_user_defined = False
     #: Whether the term seems to be only a constraint, with the value zero wherever that is met.
     is_indicator = False
+    #: How the check of a user's term found that it is not convex, if it did.
+    not_convex: str | None = None
     #: How often a user's prox has been called in this run. See `UserTerm`.
     prox_calls = 0
 
