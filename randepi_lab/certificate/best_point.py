@@ -25,6 +25,18 @@ PENALTY_FACTOR = 2.0
 
 
 @dataclass
+class LowestPoint:
+    """The iterate of least objective among those that met the constraints.
+
+    That was judged by the iteration's own products, so it must be checked before it is used.
+    """
+
+    epoch: int = 0
+    u: Array | None = None
+    objective: float = math.inf
+
+
+@dataclass
 class BestPoint:
     epoch: int = 0
     u: Array | None = None

@@ -3,6 +3,16 @@
 Where the bounds on u are far away or infinite, even a slightly infeasible t = Psi^T z + Phi^T w
 ruins the dual objective. A repair only proposes a point, and `duality` judges it, so no repair can
 make a bound false.
+
+The repairs come in this order, and the prover stops asking once it has its bound.
+
+1. The *direct* repairs cancel the infeasibility exactly, where the problem's structure allows that:
+   by `substitution`, by adding Phi 1 to w, or by a Poisson equation for TV. They may take z out of
+   its set, which costs dual objective.
+2. `relaxation` suits any problem. It lowers the infeasibility while it keeps z in its set, and a
+   direct repair or least squares then cancels what is left.
+3. Rounds of least squares find out which conditions bind. They suit small and ill-conditioned
+   problems, on which gradient steps make no progress.
 """
 
 import math
@@ -20,11 +30,13 @@ from ..problem.standard_form import StandardForm
 from ..problem.terms.penalty import Penalty
 from ..support.checks import Array, PerEntry
 from ..support.vectors import DOUBLE, ROUNDING_UNITS, norm
-from .duality import dual_infeasibility, estimated_dual_objective, feasible_range, nearest_feasible
+from .duality import dual_infeasibility, estimated_dual_objective, feasible_range
 from .least_squares import Effort, ScaledStack, least_squares, within
 from .parameters import ProofParameters
 from .point import Dual, Primal
-from .relaxation import relax
+from .relaxation import relaxing, step_sizes
+from .substitution import Pivot, substituted, substitutions
+from .tv_relaxation import relax
 
 
 class DualRepairs:
@@ -57,9 +69,11 @@ class DualRepairs:
         else:
             yield from self._direct_repairs(primal, dual)
 
+        if self.p.general_relaxation and self.problem.terms and worth_least_squares():
+            yield from self._by_relaxation(primal, dual, goal, effort)
         count = self.p.repair_rounds
         rounds = [False] * count + [True] * (0 if self.gradients else count // 2)
-        if any(term.is_user_defined for term in self.problem.terms) and not self.gradients:
+        if self.problem.has_user_terms and not self.gradients:
             rounds = [True] * len(rounds)  # Each round calls their proxes, so it must gain much.
         violated = np.zeros(dual.t.size, bool)
         # An indicator's z is a normal of its set. For a cone or a subspace, it cannot move freely.
@@ -71,13 +85,48 @@ class DualRepairs:
             if estimated_dual_objective(primal, dual) <= goal:
                 return
             violated |= dual_infeasibility(primal, dual.t) != 0
-            moved = self._by_least_squares(primal, dual, violated, freedoms, exact, effort)
+            weights = self._freedom_by_row(primal, dual, freedoms)
+            reduction = 0.0 if exact else self.p.rough_reduction
+            moved = self._cancelled(primal, dual, violated, weights, reduction, effort)
+            del weights  # The next repair needs its memory.
             if exact:
                 yield moved
             dual = self._projected(primal, moved)
             freedoms = list(map(self._stiffened, self.problem.terms, freedoms, moved.z, dual.z))
             del moved  # The next repair needs its memory.
             yield from self._direct_repairs(primal, dual)
+
+    def _by_relaxation(
+        self, primal: Primal, dual: Dual, goal: float, effort: Effort
+    ) -> Iterator[Dual]:
+        """Take rounds of the general repair while they gain, and cancel what each one leaves."""
+        p, last_move = self.p, math.inf
+        if effort.is_spent or estimated_dual_objective(primal, dual) <= goal:
+            return
+        length = p.relaxation_round
+        for point, move in relaxing(primal, dual, self._steps, self.scales.columns, length):
+            effort.spent += length
+            if not (estimate := estimated_dual_objective(primal, point)) > goal:
+                return
+            yield point
+            yield from self._direct_repairs(primal, point)
+            # Least squares takes many steps to reach rounding, so it waits until it should succeed.
+            is_near = move < p.relaxed_enough * (estimate - goal) / max(abs(estimate), abs(goal))
+            if is_near and not (self._substitutions or self.gradients):
+                everywhere = np.ones(point.t.size, bool)
+                yield self._cancelled(primal, point, everywhere, self._steps, 0.0, effort)
+                return
+            if effort.is_spent or move > p.relaxation_decay * last_move:
+                return
+            last_move = move
+
+    @cached_property
+    def _steps(self) -> list[PerEntry]:
+        return step_sizes(self.problem, self.scales, self.p.relaxation_data_share)
+
+    @cached_property
+    def _substitutions(self) -> list[list[Pivot]]:
+        return substitutions(self.problem) if self.p.substitution else []
 
     @cached_property
     def _constant(self) -> tuple[Array, Array]:
@@ -87,8 +136,8 @@ class DualRepairs:
 
     def _direct_repairs(self, primal: Primal, dual: Dual) -> Iterator[Dual]:
         """Yield the repairs that need no iteration, where the problem's structure allows them."""
-        if self._has_separate_columns:
-            yield self._by_data(primal, dual)
+        for order in self._substitutions:
+            yield substituted(primal, dual, order)
         lower, upper = self.problem.bounds
         only_lower = self.p.constant_repair and np.isfinite(lower).all() and np.isinf(upper).any()
         if only_lower and ((gain := self._constant[1]) >= 0).all():
@@ -98,31 +147,6 @@ class DualRepairs:
             yield self._changed(dual, dual.z, (amount * self._constant[0], amount * gain))
         if self.p.laplacian_repair and self.gradients:
             yield self._by_laplacian(dual, dual_infeasibility(primal, dual.t))
-        for k, term in enumerate(self.problem.terms):
-            if term.psi.is_diagonal:
-                yield self._by_one_term(primal, dual.checked(), k)
-
-    @cached_property
-    def _has_separate_columns(self) -> bool:
-        """Whether each unknown has measurements of its own, as in denoising."""
-        return bool(self.scales.column_lengths[-1].all()) and self.problem.operator.is_selection
-
-    def _by_data(self, primal: Primal, dual: Dual) -> Dual:
-        """Let w take up all the infeasibility. Phi^T Phi is diagonal, so that needs no solver."""
-        levels = dual_infeasibility(primal, dual.t) / self.scales.column_lengths[-1] ** 2
-        change = self.scales.rows[-1] * self.problem.operator.forward(levels)
-        return Dual.at(self.problem, dual.z, dual.w - change)
-
-    def _by_one_term(self, primal: Primal, dual: Dual, k: int) -> Dual:
-        """Let a term of u itself take up all the infeasibility, each t_j through its own z_j.
-
-        Where nothing else acts on an unknown, as on an unobserved entry of a matrix, z_j becomes
-        exactly zero. Least squares could only make it small, which would prove nothing.
-        """
-        z, weight = list(dual.z), self.problem.terms[k].psi.weight
-        wanted = nearest_feasible(primal, dual.t) - (dual.t - weight * z[k])
-        z[k] = np.divide(wanted, weight, out=z[k].copy(), where=np.not_equal(weight, 0))
-        return Dual.at(self.problem, z, dual.w)
 
     def _by_laplacian(self, dual: Dual, excess: Array) -> Dual:
         """Cancel `excess` in t by changing TV's z, which means solving a Poisson equation.
@@ -191,33 +215,42 @@ class DualRepairs:
             z[k] = self.problem.terms[k].dual_prox(y.astype(np.float64), 1.0)
         return self._changed(dual, z, (0.0, 0.0), factor)
 
-    def _by_least_squares(
+    def _freedom_by_row(
+        self, primal: Primal, dual: Dual, freedoms: Sequence[PerEntry]
+    ) -> list[PerEntry]:
+        """Return weights with which least squares hardly moves a z that is on its boundary."""
+        *term_rows, data_rows = self.scales.balanced_rows
+        stiff = map(self._on_boundary, self.problem.terms, dual.z, primal.images)
+        parts = zip(term_rows, stiff, freedoms, strict=True)
+        least = self.p.boundary_freedom
+        return [*(r * np.where(marked, least, 1.0) * free for r, marked, free in parts), data_rows]
+
+    def _cancelled(
         self,
         primal: Primal,
         dual: Dual,
         violated: Array,
-        freedoms: Sequence[PerEntry],
-        exact: bool,
+        weights: Sequence[PerEntry],
+        reduction: float,
         effort: Effort,
     ) -> Dual:
-        """Make the least change to z and w that cancels the infeasibility of the marked t_j."""
-        problem, scales, p = self.problem, self.scales, self.p
-        stiff = map(self._on_boundary, problem.terms, dual.z, primal.images)
-        pairs = zip(scales.balanced_rows, [*stiff, np.zeros(dual.w.size, bool)], strict=True)
-        rows = [squares * np.where(marked, p.boundary_freedom, 1.0) for squares, marked in pairs]
-        for k, freedom in enumerate(freedoms):
-            rows[k] *= freedom
+        """Make the least change to z and w that cancels the infeasibility of the marked t_j.
+
+        A large weight lets an entry move more. It is enough to leave the fraction `reduction`.
+        """
+        problem, scales, duals = self.problem, self.scales, [*dual.z, dual.w]
+        rows = [weight + np.zeros(y.size) for weight, y in zip(weights, duals, strict=True)]
         excess = dual_infeasibility(primal, dual.t)
         stack = ScaledStack(problem.maps, rows, scales.columns, violated)
         target = -stack.column_scales * excess[violated]
         is_rounding = within(stack.column_scales * dual.rounding(scales)[violated] / 2)
-        roughly = 0.0 if exact else p.rough_reduction * norm(target)
+        roughly = reduction * norm(target)
 
         def done(remainder: Array) -> bool:
             return norm(remainder) <= roughly or is_rounding(remainder)
 
         change, _ = least_squares(stack.adjoint, stack.forward, target, done, effort)
-        *z, w = (old + new for old, new in zip([*dual.z, dual.w], stack.duals(change), strict=True))
+        *z, w = (old + new for old, new in zip(duals, stack.duals(change), strict=True))
         return Dual.at(problem, z, w)
 
     def _on_boundary(self, term: Penalty, z: Array, y: Array) -> Array:

@@ -35,11 +35,22 @@ class ProofParameters(ScalingParameters):
 
     # Repairs of the dual point (dual_repairs.py).
 
-    #: Take steps on TV's dual variable alone.
+    #: In a randomized run, first take steps on TV's dual variable alone (tv_relaxation.py).
     relaxation: bool = True
     #: Before those steps the whole dual point is shrunk, to give z room to move. That may use up
     #: this fraction of the duality gap that is to spare.
     relaxation_shrinkage: float = 0.4
+    #: Take steps on all the dual variables together (relaxation.py).
+    general_relaxation: bool = True
+    #: They come in rounds of so many, and go on while a round cuts their size to this fraction.
+    relaxation_round: int = 20
+    relaxation_decay: float = 0.9
+    #: w gets this share of their step condition. Moving w costs dual objective, so it is small.
+    relaxation_data_share: float = 0.2
+    #: Least squares finishes them once they are below this fraction of the gap that is to spare.
+    relaxed_enough: float = 0.01
+    #: Cancel the infeasibility through maps whose columns are orthogonal (substitution.py).
+    substitution: bool = True
     #: Add a multiple of Phi 1 to w, which suits a non-negative Phi with a lower bound on u.
     constant_repair: bool = True
     #: Solve a Poisson equation for a change to TV's dual variable.

@@ -41,6 +41,12 @@ def is_feasible(primal: Primal, scales: Scales, tol: float) -> bool:
     return length(_beyond(primal.residual, rounding)) <= problem.radius
 
 
+def is_clearly_feasible(primal: Primal, scales: Scales) -> bool:
+    """Say whether the image would meet the data constraint even if all rounding went against it."""
+    length = primal.problem.fidelity.length
+    return length(primal.residual) + length(primal.rounding(scales)) <= primal.problem.radius
+
+
 @dataclass(frozen=True)
 class PrimalRepairs:
     """Each method moves an image by least squares, within its bounds, and returns the new one."""

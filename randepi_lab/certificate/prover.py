@@ -175,6 +175,10 @@ class Prover:
         gap = relative_gap(primal, w, bound) if feasible or w.any() else 1.0
         return self._certificate(primal, gap, feasible)
 
+    def described(self, primal: Primal) -> Certificate:
+        """Describe a feasible image, and prove no gap."""
+        return self._certificate(primal, 1.0, feasible=True)
+
     def _prox_calls(self) -> int:
         return sum(term.prox_calls for term in self.problem.terms)
 

@@ -1,57 +1,68 @@
-"""A repair of the dual point by steps on TV's dual variable alone, with no product with Phi.
+"""The general repair of a dual point: steps on all its variables that lower its infeasibility.
 
-In a randomized run, most of the dual infeasibility is noise that changes from pixel to pixel. About
-a hundred local steps remove it, and unlike the repair by a Poisson equation they keep z in its unit
-balls.
+With K = [Psi; Phi] and y = (z, w), this minimises half the squared distance of t = K^T y from its
+feasible range, over the z at which the conjugates are finite. The method is FISTA, the accelerated
+projected gradient method, in equilibrated units.
+
+An exact repair alone, such as `substitution`, moves z about as far as t was wrong at its worst
+unknown. The whole point must then be shrunk until z is back in its unit balls, and the dual
+objective shrinks with it. The steps here keep z in those balls. They leave so small an error that
+an exact repair then costs nearly nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import count
 
 import numpy as np
 
-from ..operators.difference_kernels import add_adjoint
-from ..operators.transforms import Gradient
-from ..problem.terms.total_variation import ascend
-from ..support.checks import Array
-from ..support.jit import clamp, kernel
+from ..operators.blocks import LinearMap
+from ..operators.norms import spectral_norm
+from ..problem.equilibration import Scales
+from ..problem.standard_form import StandardForm
+from ..support.checks import PerEntry
+from .duality import dual_infeasibility
+from .least_squares import ScaledStack
+from .point import Dual, Primal
+
+#: The relative accuracy of the norms that limit the steps. An estimate errs upwards, which is safe.
+NORM_RTOL = 0.05
 
 
-def relax(
-    gradients: Sequence[Gradient], z: Sequence[Array], low: Array, high: Array, steps: int
-) -> list[Array]:
-    """Move each z within its unit balls, so that Psi^T z comes nearer to [low, high].
+def step_sizes(problem: StandardForm, scales: Scales, data_share: float) -> list[PerEntry]:
+    """Return the step sizes of each z and of w. Phi gets `data_share` of the step condition."""
+    *term_rows, data_rows = scales.balanced_rows
 
-    The gradients must cover each axis of one image once. The precision is that of `low`.
+    def squared_norm(maps: Sequence[LinearMap], rows: list[PerEntry], heights: list[int]) -> float:
+        full = [squares + np.zeros(height) for squares, height in zip(rows, heights, strict=True)]
+        stack = ScaledStack(maps, full, scales.columns, np.ones(problem.shape[1], bool))
+        return spectral_norm(stack.forward, stack.adjoint, sum(heights), NORM_RTOL) ** 2 or 1.0
+
+    term_step = (1 - data_share) / squared_norm(problem.maps[:-1], term_rows, problem.heights)
+    data_step = data_share / squared_norm(problem.maps[-1:], [data_rows], [problem.shape[0]])
+    return [*(term_step * rows for rows in term_rows), data_step * data_rows]
+
+
+def relaxing(
+    primal: Primal, start: Dual, steps: Sequence[PerEntry], columns: PerEntry, length: int
+) -> Iterator[tuple[Dual, float]]:
+    """Yield the point after each round of `length` steps, and how far it is from feasible.
+
+    That is measured by the largest change that the last gradient asked of an entry of a z, as a
+    fraction of that z's largest entry.
     """
-    n, axes = gradients[0].count, np.array([psi.lines for psi in gradients])
-    duals = np.array(z, low.dtype).reshape(len(gradients), -1, n)
-    weights = np.array([np.broadcast_to(psi.weight, n) for psi in gradients], low.dtype)
-    slopes = np.array([psi.slopes for psi in gradients])
-    _fista(duals, weights, axes, slopes, low[:n], high[:n], steps)
-    return list(duals.reshape(len(gradients), -1))
+    problem, t = start.problem, start.t
+    duals = ahead = [*start.z, start.w]
+    for k in count():
+        pull = columns * dual_infeasibility(primal, t)
+        moves = [step * part.forward(pull) for step, part in zip(steps, problem.maps, strict=True)]
+        *z, w = (y - move for y, move in zip(ahead, moves, strict=True))
+        parts = zip(problem.terms, z, primal.images, strict=True)
+        z = [term.into_dual_domain(y, image) for term, y, image in parts]
+        if (k + 1) % length == 0:
+            pairs = zip(moves, z, strict=False)
+            largest = max(np.abs(move).max() / (np.abs(y).max() or 1.0) for move, y in pairs)
+            yield Dual.at(problem, z, w), float(largest)
 
-
-@kernel
-def _fista(
-    z: Array, weights: Array, axes: Array, slopes: Array, low: Array, high: Array, steps: int
-) -> None:
-    """Minimise the squared distance of Psi^T z from the range, by accelerated projected gradients.
-
-    z is indexed by term, axis and pixel. The negative gradient is Psi times the `shortfall` of
-    Psi^T z, so each step is TV's own dual step with that in the place of the image.
-    """
-    terms, count, n = z.shape
-    by_axis = slopes / (4 * (slopes**2).sum() * weights.max() ** 2)  # The step is 1 / |Psi|^2.
-    ahead, work, shortfall = z.copy(), np.empty_like(z[0]), np.empty_like(low)
-    for k in range(steps):
-        shortfall.fill(0)
-        for j in range(terms):
-            add_adjoint(shortfall, ahead[j], axes[j], slopes[j], weights[j])
-        for i in range(n):
-            shortfall[i] = clamp(shortfall[i], low[i], high[i]) - shortfall[i]
-        for j in range(terms):
-            groups = axes[j], axes[j][:0], count > 1
-            ascend(ahead[j], shortfall, by_axis[j], weights[j], work, groups)
-        momentum, new, old = z.dtype.type(k / (k + 3)), ahead.ravel(), z.ravel()
-        for i in range(new.size):
-            new[i], old[i] = new[i] + momentum * (new[i] - old[i]), new[i]
+        momentum, before, duals = k / (k + 3), duals, [*z, w]
+        ahead = [y + momentum * (y - old) for y, old in zip(duals, before, strict=True)]
+        t = Dual.at(problem, ahead[:-1], ahead[-1]).t

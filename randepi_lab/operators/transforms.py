@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..support.checks import Array, PerEntry
-from ..support.vectors import DOUBLE
+from ..support.vectors import DOUBLE, dot, norm
 from .channels import Channels
 from .difference_kernels import add_adjoint, differences
 from .linear_maps import Leading, Operator
 from .norms import spectral_norm
 from .probing import probed_squares
+from .structure import tolerance
 from .wrapping import real_form
 
 
@@ -79,8 +80,22 @@ class Transform:
         return self.operator.adjoint(signal) if self.operator else signal
 
     @cached_property
+    def frame_bound(self) -> float | None:
+        """The c for which Psi^T Psi = c I, if Psi is a tight frame, as most wavelets are."""
+        if not self.operator:
+            return None
+        probe = np.random.default_rng(0).uniform(-1, 1, self.operator.shape[1])
+        image = self.adjoint(self.forward(probe))
+        bound = dot(image, probe) / dot(probe, probe)
+        return (
+            bound if norm(image - bound * probe) < tolerance(self.precision) * norm(image) else None
+        )
+
+    @cached_property
     def norm(self) -> float:
         """An upper estimate of the largest singular value."""
+        if self.frame_bound:
+            return math.sqrt(self.frame_bound)
         height = self.forward(np.zeros(self.size or 1)).size
         return spectral_norm(self.forward, self.adjoint, height, rtol=1e-4)
 
@@ -148,6 +163,10 @@ class Gradient(Transform):
 
     def selection_weights(self) -> None:
         return None
+
+    @cached_property
+    def frame_bound(self) -> None:
+        """Differences are never a tight frame, since a constant signal has none."""
 
     def by_axis(self, z: Array) -> Array:
         """Return z with a row for each axis, and zeros at the far edges, where no difference is."""

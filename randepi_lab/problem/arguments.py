@@ -97,7 +97,7 @@ def with_checked_terms(problem: StandardForm) -> StandardForm:
 
     That size comes from the shortest u with <Phi u, v> = |v|^2, which costs one product.
     """
-    if not any(term.is_user_defined for term in problem.terms):
+    if not problem.has_user_terms:
         return problem
     length, unknowns = norm(problem.target) or 1.0, problem.shape[1]
     gain = norm(problem.operator.adjoint(problem.target / length)) or 1.0

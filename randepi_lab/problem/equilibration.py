@@ -7,7 +7,7 @@ unknown changes its scale and nothing else. The two parts of a complex unknown s
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,7 @@ def equilibrate(
     maps = [*problem.maps[:-1], phi or problem.operator]
     heights = [*problem.heights, problem.shape[0]]
     rows: list[PerEntry] = [1.0] * len(maps)
+    frame_bounds = [*(term.psi.frame_bound for term in problem.terms), None]
 
     def similar(values: PerEntry) -> bool:
         if not (p.equilibration and np.size(values)):
@@ -91,19 +92,27 @@ def equilibrate(
         return 1.0 if similar(squares[used]) else 1 / np.where(used, squares, 1.0)
 
     def column_squares(k: int, weights: PerEntry = 1.0) -> Array:
+        if (bound := frame_bounds[k]) and isinstance(rows[k], float):
+            return np.full(problem.shape[1], bound)
         squares = maps[k].column_squares(weights * rows[k] + np.zeros(heights[k]))
         return (squares[::2] + squares[1::2]).repeat(2) / 2 if problem.is_complex else squares
 
     def fit_rows(columns: PerEntry) -> Array:
         """Update `rows` and `by_column`, and return the squared lengths of Phi's rows."""
         for k, term in enumerate([*problem.terms, None]):
+            if frame_bounds[k] and isinstance(columns, float) and isinstance(rows[k], float):
+                continue  # No scales could make a tight frame better conditioned.
             squares = maps[k].row_squares(columns + np.zeros(problem.shape[1]))
             sizes = term.row_sizes(squares) if term else squares
             scales = 1.0 if sizes is None else scales_for(sizes, np.mean)
             scales = scales if isinstance(scales, float) else np.resize(scales, squares.size)
             if not similar(scales / rows[k]):
+                old = rows[k], by_column[k]
                 rows[k] = scales
                 by_column[k] = column_squares(k)
+                step = partial(_typical_step, squares, columns)
+                if term and p.similar_lengths * step(rows[k], by_column[k]) < step(*old):
+                    rows[k], by_column[k] = old
         return squares
 
     by_column = [column_squares(k) for k in range(len(maps))]
@@ -127,6 +136,16 @@ def equilibrate(
             columns = columns * factors
             by_row = fit_rows(columns)
     return Scales(columns, rows, [np.sqrt(squares) for squares in by_column], np.sqrt(by_row))
+
+
+def _typical_step(row_squares: Array, columns: PerEntry, rows: PerEntry, by_column: Array) -> float:
+    """Return the squared length of a map's median row over that of its longest column.
+
+    The longest column limits the map's step size. So scales that lengthen many short, parallel
+    rows, such as the wavelets that overhang an image's corner, shorten the steps of all the others.
+    """
+    scaled = (rows * row_squares)[row_squares > 0]
+    return float(np.median(scaled) / np.max(columns * by_column))
 
 
 def _combined(by_column: Sequence[Array]) -> Array:

@@ -61,6 +61,15 @@ class StandardForm:
         """Whether the duality gap is reported, which needs a formula for every conjugate."""
         return all(term.has_conjugate for term in self.terms)
 
+    @cached_property
+    def has_user_terms(self) -> bool:
+        return any(term.is_user_defined for term in self.terms)
+
+    @cached_property
+    def precision(self) -> float:
+        """The relative rounding error of the least precise map."""
+        return max([self.operator.precision, *(term.psi.precision for term in self.terms)])
+
     @property
     def maps(self) -> list[LinearMap]:
         """Each term's Psi and, last, Phi."""

@@ -105,7 +105,7 @@ def _fingerprint(problem: StandardForm) -> str | None:
 
     A linear map is known by what it does to a random vector.
     """
-    if any(term.is_user_defined for term in problem.terms):
+    if problem.has_user_terms:
         return None
     u, phi = np.random.default_rng(0).standard_normal(problem.shape[1]), problem.operator
     facts = problem.fidelity.name, problem.epsilon, problem.image_shape, problem.objective(u)
