@@ -1,7 +1,7 @@
 """Files that earlier releases wrote open or continue. They are never regenerated.
 
-Commit 13ecefa wrote format_1/, and commit cf0fc54 wrote format_2/. Checkpoints and stacks also have
-a third format.
+Commit 13ecefa wrote format_1/, and commit cf0fc54 wrote format_2/. Commit 9e56339 wrote the
+checkpoints and stacks of format_3/. Today's results are of format 3, and checkpoints of format 4.
 """
 
 import json
@@ -9,6 +9,7 @@ import os
 import shutil
 
 import numpy as np
+import pylops
 import pytest
 
 import randepi_lab as rl
@@ -17,7 +18,6 @@ from .conftest import ROOT, relative, staircase
 
 #: Format 1 knows a scan by its size and its time of modification, which git does not keep.
 SCAN_MODIFIED_NS = 1_700_000_000 * 10**9
-both_formats = pytest.mark.parametrize("version", [1, 2])
 
 
 def disc_from_views(size, views, epsilon):
@@ -50,7 +50,7 @@ def scan(stored):
     return rl.read_scan(stored / "scan.npy", angles=np.arange(12) * 15.0, kind="attenuation")
 
 
-@both_formats
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_result_opens(stored):
     result = rl.Result.load(stored / "result.npz")
     assert result.status == "converged" and len(result.history["objective"]) == result.epochs
@@ -79,6 +79,7 @@ def test_a_complex_result_opens_and_gives_a_warm_start(stored):
         (2, "views.npz", (24, 30, 6), 105),  # It holds the mean of some epochs.
         (2, "views_float32.npz", (48, 32, 12), 65),
         (3, "views.npz", (24, 30, 6), 105),
+        (4, "views.npz", (24, 30, 6), 105),
     ],
 )
 def test_a_randomized_checkpoint_continues_from_its_point(stored, name, arguments, epoch):
@@ -89,13 +90,30 @@ def test_a_randomized_checkpoint_continues_from_its_point(stored, name, argument
     assert max(relative(u, best) for u in images.values()) < 1e-3
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_deterministic_checkpoint_continues(stored):
     epochs = []
     options = {"checkpoint": stored / "checkpoint.npz", "callback": lambda e, _: epochs.append(e)}
     resumed = rl.solve(staircase(), tol=1e-8, **options)
     assert relative(resumed.u, rl.solve(staircase(), tol=1e-8).u) < 1e-5
     assert epochs[0] == 26
+    assert {values.size for values in resumed.history.values()} == {resumed.epochs}
+    assert resumed.history["estimated_gap"][24] < resumed.history["gap"][24] == 1
+
+
+@pytest.mark.parametrize("version", [3])
+def test_a_checkpoint_continues_although_its_operator_can_now_be_split(stored):
+    beams = (rl.ParallelBeam(24, np.arange(first, 180, 12)) for first in (0, 6))
+    phi, (y, x) = pylops.VStack([pylops.aslinearoperator(b) for b in beams]), np.indices((24, 24))
+    data = phi @ (1.0 * (np.hypot(x - 11, y - 13) < 7)).ravel()
+    data += 0.1 * np.cos(np.arange(data.size) ** 2)
+    terms = rl.TV((24, 24)) + rl.L1(np.diff(np.eye(576)[:30], axis=0))
+    problem, images = rl.Problem(phi, data, 6, terms, (0, None)), {}
+    resumed = rl.solve(
+        problem, 1e-6, checkpoint=stored / "stacked.npz", callback=images.__setitem__
+    )
+    assert (resumed.status, min(images)) == ("converged", 401) and "randomized" in resumed.method
+    assert max(relative(u, resumed.u) for u in images.values()) < 3e-3
 
 
 @pytest.mark.parametrize("version", [2])
@@ -140,7 +158,7 @@ def test_a_stack_begun_with_a_parallel_beam_keeps_it_though_its_file_states_a_fa
         )  # Its bins are 0.5 mm wide.
 
 
-@pytest.mark.parametrize("version", [2])
+@pytest.mark.parametrize("version", [3])
 def test_todays_files_have_the_fields_of_their_format(stored, tmp_path):
     def fields(path, key):
         arrays = dict(np.load(path))
@@ -152,4 +170,4 @@ def test_todays_files_have_the_fields_of_their_format(stored, tmp_path):
     assert fields(tmp_path / "result.npz", "facts") == fields(stored / "result.npz", "facts")
     for name, problem in {"checkpoint": staircase(), "views": disc_from_views(24, 30, 6)}.items():
         rl.solve(problem, checkpoint=(new := tmp_path / f"{name}.npz"))
-        assert fields(new, "outline") == fields(ROOT / "tests/format_3" / new.name, "outline")
+        assert fields(new, "outline") == fields(ROOT / "tests/format_4" / new.name, "outline")

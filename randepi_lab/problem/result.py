@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 
 
 class ConvergenceWarning(UserWarning):
-    """The warning that `solve` gives when it ends without a solution to the requested tolerance.
+    """The warning that `solve` gives when it has proved no solution to the requested tolerance.
 
-    The result is still returned. Its status is "max_epochs" or "infeasible", and its message, which
-    the warning repeats, says what is known. `pdhg` and `randomized` never give this warning.
+    The result is still returned. Its status is "settled", "max_epochs" or "infeasible", and its
+    message, which the warning repeats, says what is known. `pdhg` and `randomized` never give it.
 
     Examples
     --------
@@ -79,9 +79,10 @@ class Result(display.Summary):
     status : str
         How the run ended. "converged" means that `u` is proved to meet the constraint and to have
         an objective within the tolerance of the optimum. "infeasible" means that it is proved that
-        no image within the bounds meets the constraint together with those of any `Term`. Only
-        `solve` gives these two. "max_epochs" means that the run used all its epochs, and "stopped"
-        that the callback or Ctrl-C ended it.
+        no image within the bounds meets the constraint together with those of any `Term`.
+        "settled" means that `u` meets the constraint, and that the run stood still without
+        finding a proof. Only `solve` gives these three. "max_epochs" means that the run used all
+        its epochs, and "stopped" that the callback or Ctrl-C ended it.
     message : str
         Why the run ended, in words.
     method : str
@@ -105,8 +106,10 @@ class Result(display.Summary):
     history : dict of numpy.ndarray
         The arrays "epoch", "objective" and "misfit", with an entry for each epoch. To save
         products, `solve` records the misfit of the residuals that its steps last computed, which
-        may lag behind the estimate. Unless `gap` is None, it also adds "gap", its latest estimate
-        of the duality gap.
+        may lag behind the estimate. Unless `gap` is None, it also adds "gap", the least gap that
+        it had proved by then, and "estimated_gap", which proves nothing. The first is 1 until a
+        proof is attempted, and ends with `gap`. In a result of format 1 or 2, "gap" holds the
+        estimates.
 
     Notes
     -----
@@ -291,7 +294,8 @@ class Result(display.Summary):
             A row of three panels. The first shows the estimate as a curve, an image, or the middle
             slice of a volume. The second shows the objective in each epoch. The third shows the
             misfit's relative distance from `epsilon` (the misfit itself if that is zero) and, for
-            `solve`, the duality gap. A complex estimate takes two panels, for modulus and phase.
+            `solve`, the estimated and the proved duality gap. A complex estimate takes two panels,
+            for modulus and phase.
 
         Examples
         --------

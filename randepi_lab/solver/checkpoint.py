@@ -2,14 +2,14 @@
 
 That state is the iteration's arrays, the history, and the dataclasses that the driver and its
 method list in `state`. Every field of those is stored, so adding, removing or renaming one changes
-the file's format. A run continues from a file of an older format as from a warm start, with its
-history and its count of epochs.
+the file's format. Format 3 has only some of today's fields, and the others keep their defaults.
+From an older file, a run continues as from a warm start, with its history and its count of epochs.
 """
 
 import json
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ from .driver import Driver
 from .parameters import Parameters
 from .setup import choose_blocks
 
-#: The place in the signature of the number of blocks, which format 1 chose by another rule.
+#: The place in the signature of the number of blocks. Format 1 chose it by another rule, and
+#: formats 2 and 3 did not split composite operators.
 _BLOCK_COUNT = 3
 
 
@@ -63,13 +64,12 @@ class Checkpoint:
         try:
             version = arrays["format_version"]
             same = np.isclose(arrays["signature"], self.signature, 1e-9, 0, equal_nan=True)
-            same[_BLOCK_COUNT] |= version == 1
-            if same.all() and version == archive.FORMAT_VERSIONS["checkpoint"]:
+            same_blocks = same[_BLOCK_COUNT]
+            same[_BLOCK_COUNT] |= version < archive.FORMAT_VERSIONS["checkpoint"]
+            if same.all() and version >= 3 and same_blocks:
                 self._restore(arrays)
             elif same.all():
-                self.driver.warm_start(
-                    *(_format_1 if version == 1 else _format_2)(self.driver, arrays)
-                )
+                self.driver.warm_start(*_POINT_IN_FORMAT[int(version)](self.driver, arrays))
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"checkpoint {self.path} is damaged: {error!r}") from error
         if not same.all():
@@ -77,33 +77,42 @@ class Checkpoint:
                 f"checkpoint {self.path} belongs to another problem: delete it or name another"
             )
         history = archive.section("history", arrays)
+        if version < 4 and "gap" in history:  # It held the estimates, and nothing proved.
+            history |= {"gap": np.ones_like(history["gap"]), "estimated_gap": history["gap"]}
         self.driver.monitor.history = {name: values.tolist() for name, values in history.items()}
 
     def _restore(self, arrays: Mapping[str, Array]) -> None:
         driver, outline = self.driver, json.loads(str(arrays["outline"]))
 
+        is_old = arrays["format_version"] == 3
+        if is_old:  # Its runs never projected, and their deterministic steps were all Halpern's.
+            outline["plan"]["projected"] = False
+            outline.setdefault("restarts", {})["anchored"] = True
+
         def fill(records: Mapping[str, Any]) -> None:
             for name, record in records.items():
                 for key in vars(record):
-                    setattr(record, key, _filled(outline[name][key], arrays))
+                    if not is_old or key in outline.get(name, ()):
+                        setattr(record, key, _filled(outline[name][key], arrays))
 
         fill(driver.state())
         driver.method = driver.build()
         fill(driver.method.state())
         driver.method.iteration.assign(archive.section("state", arrays))
-        driver.termination.recheck_infeasibility(driver.method.iteration.image())
+        driver.termination.recheck(driver.method.iteration.image())
 
 
 def _format_1(driver: Driver, arrays: Mapping[str, Array]) -> tuple[Array, DualPoint]:
     """Return the stored point. The rest of the file is for rules that no longer exist."""
     problem, state = driver.given, archive.section("state", arrays)
-    blocks = choose_blocks(problem, Parameters(n_blocks=int(arrays["signature"][_BLOCK_COUNT])))
-    return state["u"].astype(np.float64), _by_blocks(state, len(problem.terms), blocks)
+    return state["u"].astype(np.float64), _by_blocks(problem, arrays)
 
 
-def _by_blocks(state: Mapping[str, Array], terms: int, blocks: Sequence[Array]) -> DualPoint:
+def _by_blocks(problem: StandardForm, arrays: Mapping[str, Array]) -> DualPoint:
     """Return the randomized iteration's dual point, whose w is stored block by block."""
-    z = [state[f"z{j}"].astype(np.float64) for j in range(terms)]
+    state, count = archive.section("state", arrays), int(arrays["signature"][_BLOCK_COUNT])
+    blocks = choose_blocks(problem, Parameters(n_blocks=count))
+    z = [state[f"z{j}"].astype(np.float64) for j in range(len(problem.terms))]
     return DualPoint(z, state["w"][np.argsort(np.concatenate(blocks))], {})
 
 
@@ -113,7 +122,7 @@ def _format_2(driver: Driver, arrays: Mapping[str, Array]) -> tuple[Array, DualP
     outline = _filled(json.loads(str(arrays["outline"])), arrays)
     if outline["plan"]["randomized"]:
         u = state["u"].astype(np.float64) + outline["guess"]["level"]
-        z, w, _ = _by_blocks(state, len(problem.terms), driver.setup.partition)
+        z, w, _ = _by_blocks(problem, arrays)
     else:  # One array holds u's change, z and w, their images, and t.
         n, packed = problem.shape[1], state["stepped"]
         u, t = state["origin"] + packed[:n], packed[-n:]
@@ -123,6 +132,22 @@ def _format_2(driver: Driver, arrays: Mapping[str, Array]) -> tuple[Array, DualP
     rule, length = outline["rule"], problem.fidelity.w_length(w, problem.epsilon)
     boost = rule["tau"] / rule["first_tau"] * driver.prediction.relative(length, driver.p)
     return u, DualPoint(z, w, {"boost": boost, "shares": rule["shares"].tolist()})
+
+
+def _format_3(driver: Driver, arrays: Mapping[str, Array]) -> tuple[Array, DualPoint]:
+    """Return the stored point of a run whose operator now has other blocks."""
+    problem, state = driver.problem, archive.section("state", arrays)
+    outline = _filled(json.loads(str(arrays["outline"])), arrays)
+    if outline["plan"]["randomized"]:
+        return state["u"] + outline["prediction"]["offset"], _by_blocks(problem, arrays)
+    # The arrays are numbered: the origin, then three for u and for each dual variable, of which the
+    # second is the stepped one. All the dual variables but TV's are followed by three for K u.
+    sizes = [3 if term.image_gradient() else 6 for term in problem.terms]
+    *z, w = (state[str(k + 1)].astype(np.float64) for k in np.cumsum([4, *sizes]))
+    return state["0"] + state["2"], DualPoint(z, w, {})
+
+
+_POINT_IN_FORMAT = {1: _format_1, 2: _format_2, 3: _format_3}
 
 
 def _unrotated(problem: StandardForm, u: Array, back_projection: Array, length: float) -> Array:

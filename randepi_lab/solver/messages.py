@@ -1,6 +1,7 @@
 """The message of a result: what was proved or, failing that, what is known and what would help."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,25 +9,38 @@ from ..problem.result import Certificate
 from ..problem.standard_form import StandardForm
 from ..support.vectors import DOUBLE
 
+#: A tolerance above this says too little about an image to be worth advising.
+LOOSEST_TOL = 0.1
 
-def explain(
-    status: str,
-    problem: StandardForm,
-    found: Certificate,
-    tol: float,
-    misfit_bound: float,
-    is_gaining: bool,
-) -> str:
-    """`is_gaining` says whether an unfinished run was still finding better images."""
+
+class Knowledge(NamedTuple):
+    """What a run knows when it ends."""
+
+    found: Certificate
+    tol: float
+    #: The proved lower bound on every image's misfit, or zero.
+    misfit_bound: float
+    estimated_gap: float
+    #: Whether the second half of the run has found a better image than the first.
+    is_gaining: bool
+
+
+def explain(status: str, problem: StandardForm, known: Knowledge) -> str:
+    found, tol = known.found, known.tol
     if status == "converged":
         text = f"u meets the constraint, and its objective is within {tol:g} of the optimum"
     elif status == "infeasible":
-        text = _infeasible(problem, found, misfit_bound)
+        text = _infeasible(problem, found, known.misfit_bound)
+    elif status == "settled":
+        text = (
+            f"u meets the constraint, and the run has stood still within tol = {tol:g}, but that "
+            f"proves nothing about the objective; its gap is estimated at {known.estimated_gap:.1e}"
+            f", and the proved gap is {_gap(found)}; to go on trying for a proof, give max_epochs"
+        )
     else:
-        text = _unfinished(problem, found, tol, is_gaining)
+        text = _unfinished(problem, found, tol, known.is_gaining)
 
-    precision = max(problem.operator.precision, *(term.psi.precision for term in problem.terms))
-    if precision > DOUBLE:
+    if (precision := problem.precision) > DOUBLE:
         text += (
             f" (an operator computes in float32, so this holds to its precision, {precision:.0e})"
         )
@@ -37,7 +51,7 @@ def explain(
 
 def _infeasible(problem: StandardForm, found: Certificate, misfit_bound: float) -> str:
     images = "image within the bounds"
-    if any(term.is_user_defined for term in problem.terms):
+    if problem.has_user_terms:
         images += " and the domains of your terms"
     if misfit_bound == math.inf and problem.fidelity.counts is None:
         return "no epsilon works, because your terms contradict each other or the bounds"
@@ -53,14 +67,17 @@ def _infeasible(problem: StandardForm, found: Certificate, misfit_bound: float) 
     )
 
 
+def _gap(found: Certificate) -> str:
+    return f"{found.gap:.1e}" if found.gap < 1 else "not yet bounded"
+
+
 def _unfinished(problem: StandardForm, found: Certificate, tol: float, is_gaining: bool) -> str:
-    gap = f"{found.gap:.1e}" if found.gap < 1 else "not yet bounded"
     known, advice = "u meets the constraint", []
     if found.misfit == math.inf:
         known = "u gives some measurements a mean that is not positive"
         if (problem.bounds.lower < 0).any():
             advice.append("pass bounds=(0, None), which is far easier than means that stop at zero")
-    elif found.feasible and found.gap < 1:
+    elif found.feasible and found.gap < LOOSEST_TOL:
         advice.append("raise tol above that gap")
     elif found.feasible:
         if not np.isfinite(problem.bounds).all():
@@ -89,4 +106,4 @@ def _unfinished(problem: StandardForm, found: Certificate, tol: float, is_gainin
         known += "; the second half of the run found no better image"
     advice = [more, *advice] if is_gaining or not advice else advice
     name = "the duality gap" if problem.has_gap else "the gap that the proxes imply"
-    return f"{name} is {gap}, against tol = {tol:g}, and {known}; {', or '.join(advice)}"
+    return f"{name} is {_gap(found)}, against tol = {tol:g}, and {known}; {', or '.join(advice)}"

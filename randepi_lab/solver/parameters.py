@@ -47,6 +47,9 @@ class Parameters(ProofParameters):
     #: The relative accuracy of the estimated norms. An estimate errs upwards, which is safe.
     norm_rtol: float = 2e-2
 
+    #: If the data constraint has an exact projection, use that in place of its dual variable.
+    exact_projection: bool = True
+
     # Changes of plan during a run (plan.py, scaling.py).
 
     #: A long run has stalled if its KKT error has not halved in this fraction of it. An error that
@@ -78,7 +81,7 @@ class Parameters(ProofParameters):
     #: first `check_epochs` epochs, keep w no longer than it would be if the solution were noise.
     w_limit: bool = True
 
-    # The randomized iteration (methods.py).
+    # The randomized iteration (methods/randomized.py).
 
     #: Give the budgets the units of the data, and a step size of their own.
     scaled_epigraph: bool = True
@@ -105,9 +108,20 @@ class Parameters(ProofParameters):
     #: length of w. An update aims at reference^pull * balanced^(1 - pull), where "balanced" is
     #: the tau that the recent movement asks for.
     reference_pull: float = 0.25
+    #: Over-relaxed steps do the same, once the estimated gap has fallen below this. Their reference
+    #: is the tau that they had then.
+    early_doubt: float = 0.1
 
-    # Restarts of the deterministic iteration (restart.py).
+    # The steps and restarts of the deterministic iteration (restart.py).
 
+    #: Take over-relaxed steps, and change to Halpern's only if the iterates go round in circles.
+    over_relaxation: bool = True
+    #: The factor on those steps rises from 1 to this, and is 1.5 after so many. See `step_factor`.
+    largest_step_factor: float = 1.9
+    step_factor_epochs: float = 4
+    #: The iterates circle if the distance between two restarts is less than this fraction of the
+    #: sum of the fixed-point errors. A straight path would give `largest_step_factor`.
+    least_straightness: float = 0.4
     #: Restart when the fixed-point error has fallen to the first fraction, or to the second and
     #: then risen, or after the third fraction of the run. The values are cuPDLP.jl's.
     sufficient_decay: float = 0.2
@@ -116,9 +130,9 @@ class Parameters(ProofParameters):
     #: Unless the error has fallen, fewer steps than this say little about the distances to go.
     fewest_steps: int = 5
 
-    # Restarts of the randomized iteration (restart.py).
+    # The feedback on w, and restarts of the randomized iteration (restart.py).
 
-    #: After each epoch, rescale w to bring the misfit to epsilon.
+    #: After each epoch, rescale w to bring the misfit to epsilon. Halpern's steps go without that.
     multiplier_restarts: bool = True
     #: Until the cosine between w and the residual reaches this, the length of w says little.
     alignment: float = 0.8
@@ -145,6 +159,13 @@ class Parameters(ProofParameters):
     relaxation_steps: int = 150
     #: After a failed attempt, the next waits until the run is this many times as long.
     retry_growth: float = 1.1
+    #: If the user gave no limit, end a run that stands still and gets no proof as "settled".
+    settling: bool = True
+    #: It must have stood still for this fraction of its epochs, and have had at least so many.
+    settled_fraction: float = 0.75
+    settled_epochs: int = 1000
+    #: The proved gap counts as still closing if it has fallen to this fraction in that stretch.
+    closing: float = 0.8
     #: An objective that has fallen to this fraction of its largest value may have an optimum of 0.
     vanishing_objective: float = 1e-9
     #: Once infeasibility is proved, the run goes on to find a `min_epsilon` within this factor of
@@ -183,6 +204,15 @@ class Parameters(ProofParameters):
     compact_retry_growth: float = 1.25
     #: A proof takes steps on z in rounds of so many, and may always have so many rounds.
     compact_relaxation: tuple[int, int] = (20, 12)
+
+    def step_factor(self, age: int) -> float:
+        """Return the factor r on an over-relaxed step, in a run of this age. Any r < 2 converges.
+
+        The slowest errors fade r times as fast, but the fastest ones only by the factor r - 1 in a
+        step. So r starts at 1, which removes those, and then rises.
+        """
+        epochs = self.step_factor_epochs
+        return min(2 - epochs / (age + epochs), self.largest_step_factor)
 
     def interval(self, epoch: int, randomized: bool) -> int:
         """Return the number of epochs from this one to the next check.

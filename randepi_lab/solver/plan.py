@@ -17,6 +17,8 @@ class Plan:
     #: If this is set, the measurements are taken into the basis of Phi's singular vectors, which is
     #: built with the help of this image.
     rotated_at: Array | None = None
+    #: Whether the deterministic iteration projects onto the data constraint in its primal step.
+    projected: bool = False
 
     @property
     def name(self) -> str:
@@ -42,7 +44,7 @@ class Planner:
 
         # An SVD costs about as many epochs as the matrix's shorter side is long.
         svd_pays = p.rotation and epoch >= max(p.long_run_epochs / 2, min(problem.shape))
-        if svd_pays and plan.rotated_at is None and can_rotate(problem):
+        if svd_pays and plan.rotated_at is None and not plan.projected and can_rotate(problem):
             return Plan(randomized=False, rotated_at=primal.u)
 
         close_fit = norm(primal.residual) < p.single_precision_error * norm(problem.target)

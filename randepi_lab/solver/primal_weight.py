@@ -52,30 +52,26 @@ class StepRule:
     tau: float = 1.0
     #: What tau would be if w had its predicted length.
     first_tau: float = 1.0
+    #: The deterministic iteration's tau when its estimated gap was last above `early_doubt`.
+    early_tau: float = 0.0
 
     @classmethod
     def measured(
         cls, problem: StandardForm, scales: Scales, blocks: RowBlocks, p: Parameters
     ) -> "StepRule":
         """Estimate the norms."""
-        terms, columns, rtol = [], scales.columns, p.norm_rtol
-        for k, term in enumerate(problem.terms):
-            if isinstance(scales.rows[k], float) and isinstance(columns, float):
-                terms.append(term.psi.norm)
-            elif (
-                term.image_gradient()
-            ):  # Each row has two entries, so Cauchy and Schwarz give this.
-                terms.append(math.sqrt(2 * np.max(columns * scales.column_lengths[k] ** 2)))
-            else:
-                rows = scales.rows[k] + np.zeros(problem.heights[k])
-                terms.append(scaled_norm(term.psi, rows, columns, rtol))
+        columns, rtol = scales.columns, p.norm_rtol
         rows = scales.rows[-1] + np.zeros(blocks.shape[0])
         pairs = zip(blocks.parts, blocks.partition, strict=True)
         norms = [scaled_norm(part, rows[own], columns, rtol, blocks.dtype) for part, own in pairs]
         # A nearly empty block would get a huge dual step, and so a tiny step for all the budgets.
         squares = np.maximum(np.square(norms), np.square(norms).mean() / 2 or 1.0)
-        shares = np.full(len(terms), p.first_share / (len(terms) or 1))
-        return cls(np.array([length or 1.0 for length in terms]), np.sqrt(squares), shares)
+        return cls.with_norms(term_norms(problem, scales, p), np.sqrt(squares), p.first_share)
+
+    @classmethod
+    def with_norms(cls, terms: Array, blocks: Array, share: float) -> "StepRule":
+        """Return a rule in which the terms divide this share of the condition equally."""
+        return cls(terms, blocks, np.full(terms.size, share / (terms.size or 1)))
 
     @property
     def coupling(self) -> float:
@@ -102,7 +98,7 @@ class StepRule:
         """Keep another rule's balance between the primal and dual steps, under these norms."""
         ratio = other.data_norm / self.data_norm
         self.tau, self.first_tau = ratio * other.tau, ratio * other.first_tau
-        self.shares = other.shares
+        self.shares, self.early_tau = other.shares, ratio * other.early_tau
 
     def tuning(self, relative_w: float) -> dict[str, Any]:
         """Return what a warm start can reuse, even with another epsilon. A result stores it."""
@@ -118,7 +114,7 @@ class StepRule:
         self.term_norms, self.block_norms = 2**0.5 * self.term_norms, 2**0.5 * self.block_norms
 
     def update_deterministic(
-        self, moved: Array, reached: Array, doubt: float, p: Parameters
+        self, moved: Array, reached: Array, doubt: float, pull: float, p: Parameters
     ) -> None:
         """Update the steps at a restart.
 
@@ -126,9 +122,14 @@ class StepRule:
         An error in the dual variables throws u off by about tau times that error, which is taken to
         be the fraction `doubt` of their size. The ceiling is the tau at which u would be thrown
         off by as much as it has moved in all. If u goes astray, the doubt grows and lowers it.
+
+        The aim is early_tau^pull * balanced^(1 - pull), where "balanced" is what movement asks for.
+        z keeps drifting where an image is flat. So without a pull, tau would shrink until the
+        image's large shapes stood still.
         """
         ceiling = self._balanced_tau(reached) / doubt if p.step_ceiling and doubt else math.inf
-        self._move_towards(min(self._balanced_tau(moved), ceiling), moved, p)
+        wanted = (self.early_tau or self.tau) ** pull * self._balanced_tau(moved) ** (1 - pull)
+        self._move_towards(min(wanted, ceiling), moved, p)
 
     def update_randomized(self, moved: Array, reference_tau: float, p: Parameters) -> None:
         """Update the steps at the end of a window.
@@ -164,6 +165,20 @@ class StepRule:
             wanted = np.maximum(effects[:-1] / effects.sum(), least**2)
             shares = np.maximum(self.shares * (wanted / self.shares) ** p.smoothing, least)
             self.shares = shares / max(shares.sum() / most, 1)
+
+
+def term_norms(problem: StandardForm, scales: Scales, p: Parameters) -> Array:
+    """Estimate the norm of each equilibrated Psi_j. A map that is zero gets 1."""
+    norms, columns = [], scales.columns
+    for k, term in enumerate(problem.terms):
+        if isinstance(scales.rows[k], float) and isinstance(columns, float):
+            norms.append(term.psi.norm)
+        elif term.image_gradient():  # Each row has two entries, so Cauchy and Schwarz give this.
+            norms.append(math.sqrt(2 * np.max(columns * scales.column_lengths[k] ** 2)))
+        else:
+            rows = scales.rows[k] + np.zeros(problem.heights[k])
+            norms.append(scaled_norm(term.psi, rows, columns, p.norm_rtol))
+    return np.array([length or 1.0 for length in norms])
 
 
 @dataclass

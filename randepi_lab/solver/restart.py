@@ -1,8 +1,8 @@
-"""The restart rules: one for the deterministic iteration, and two for the randomized one.
+"""The restart rules: one for each iteration, and a controller of the multiplier for both.
 
 A rule is a dataclass whose fields are its whole state. It returns a decision, and changes nothing
 else. To add one, write it here, and put its switch and its numbers in `Parameters`. Then create it
-in its method in methods.py, act on its decision in `advance` (after each epoch) or in `point`
+in its method in methods/, act on its decision in `advance` (after each epoch) or in `point`
 (at each check), and list it in `state`, so that checkpoints store it.
 """
 
@@ -12,15 +12,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..problem.fidelity import Fidelity
 from ..support.checks import Array
 from ..support.vectors import dot
-from .kernels.randomized import RandomizedIteration
 from .parameters import Parameters
+from .primal_weight import StepRule
 
 
 @dataclass
 class AnchorRestarts:
-    """Says when Halpern's iteration should take its latest point as its anchor, as in PDLP.
+    """Says when the deterministic iteration should take its latest point as its anchor, as in PDLP.
 
     Unless the error falls, a restart waits for a fixed fraction of the run so far. So a run that
     makes no progress updates its step sizes only five times while it grows tenfold.
@@ -31,18 +32,33 @@ class AnchorRestarts:
     #: The fixed-point error just after the last restart, and in the last step.
     first_error: float = 0.0
     last_error: float = 0.0
+    #: The sum of the errors since the last restart, which measures the length of the path.
+    path: float = 0.0
+    #: Whether the steps are Halpern's. Otherwise they are over-relaxed.
+    anchored: bool = True
 
     def due(self, error: float, age: int, p: Parameters) -> bool:
         """Say whether to restart after a step with this error, in a run of `age` steps."""
         if not self.since:
             self.first_error = self.last_error = error
-        self.since += 1
+        self.since, self.path = self.since + 1, self.path + error
         rising, self.last_error = error > self.last_error, error
         fallen = error < (p.necessary_decay if rising else p.sufficient_decay) * self.first_error
-        overdue = self.since >= max(p.artificial_fraction * age, p.fewest_steps)
-        if fallen or overdue:
-            self.since = 0
-        return not self.since
+        return fallen or self.since >= max(p.artificial_fraction * age, p.fewest_steps)
+
+    def restart(self, distance: float, p: Parameters) -> None:
+        """End a stretch whose ends are this `distance` apart, and choose the next one's steps.
+
+        Halpern's steps take over if the error has not fallen, or if the iterates have come only a
+        small part of their path's length, and so are going round in circles.
+
+        A short stretch shows neither. Over-relaxation by r makes the fastest errors change sign
+        in every step, and they take about 2 / (2 - r) steps to fade.
+        """
+        is_long = self.since >= 2 / (2 - p.largest_step_factor)
+        is_circling = distance < p.least_straightness * self.path
+        self.anchored |= is_long and (is_circling or self.last_error >= self.first_error)
+        self.since, self.path = 0, 0.0
 
 
 @dataclass
@@ -57,13 +73,24 @@ class MultiplierController:
     #: The sign of the last error, or zero.
     last_sign: float = 0.0
 
-    def factor(self, state: RandomizedIteration, w: Array, damping: float, p: Parameters) -> float:
+    def factor(
+        self,
+        fidelity: Fidelity,
+        epsilon: float,
+        residual: Array,
+        w: Array,
+        rule: StepRule,
+        p: Parameters,
+    ) -> float:
         """Return the factor by which to multiply w."""
-        fidelity, epsilon = state.problem.fidelity, state.epsilon
-        residual = fidelity.into_domain(state.in_data_order(state.residual))
+        residual = fidelity.into_domain(residual)
         length, support = fidelity.length(residual), fidelity.support(w, epsilon)
         if not (length and support):
             return 1.0
+        damping = p.damping * rule.first_tau / rule.tau
+        if fidelity.power == 2:  # w is then a multiple of the residual, so its damping is known.
+            typical = fidelity.typical_residual(epsilon, w.size)
+            damping = typical / (fidelity.w_length(w, epsilon) * rule.tau * rule.coupling)
         # The residual along w, and its whole length, in units of the radius. Both are 1 at the end.
         along, length = dot(residual, w) / support, length / fidelity.radius(epsilon)
         if along < p.alignment * length and length > 1:

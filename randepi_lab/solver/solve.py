@@ -37,7 +37,8 @@ def solve(
     r"""Solve a problem with no tuning, and prove the answer.
 
     It chooses between a randomized and a deterministic iteration, sets the step sizes itself, and
-    runs until it has proved that its answer is accurate or that the problem has no solution.
+    runs until it has proved that its answer is accurate or that the problem has no solution. If
+    it stands still and no proof comes, it says so.
 
     Parameters
     ----------
@@ -48,7 +49,7 @@ def solve(
         The seed for the order of the blocks. None draws a fresh one.
     max_epochs : int, optional
         An epoch costs about one product with Phi and one with its transpose. The default is 5,000
-        epochs or 100,000 steps, whichever is more.
+        epochs or 100,000 steps, whichever is more. A run that is given a limit never settles.
     start : Result or array, optional
         An earlier result to start from, which may be for another epsilon, or just an image.
     checkpoint : path, optional
@@ -66,19 +67,20 @@ def solve(
     Result
         Its `status` is "converged" if u meets the constraint and its objective is within `tol` of
         the optimum, relatively. It is "infeasible" if no u within the bounds meets the constraint.
-        Both are proved. Otherwise it is "max_epochs", or "stopped" after the callback or Ctrl-C,
-        and u is the best image that the run saw at any of its checks or at its end.
+        Both are proved. "settled" means that u meets the constraint and that the run stood still,
+        which proves nothing about the objective. Otherwise it is "max_epochs", or "stopped" after
+        the callback or Ctrl-C, and u is the best image that the run saw.
 
     Raises
     ------
     ValueError
-        If an argument is invalid, the checkpoint is damaged or belongs to another problem, or the
-        run diverges because an operator is not linear or a prox is wrong.
+        If an argument is invalid, the checkpoint is damaged or belongs to another problem, a `Term`
+        is not convex, or the run diverges because an operator is not linear or a prox is wrong.
 
     Warns
     -----
     ConvergenceWarning
-        If the status is "max_epochs" or "infeasible".
+        If the status is "settled", "max_epochs" or "infeasible".
 
     Notes
     -----
@@ -125,6 +127,9 @@ def solve(
     if start is not None:
         image = start.image if isinstance(start, Result) else start
         u = checks.real_array("start", read_unknowns(form, "start", image))
+    for term in form.terms:
+        if term.not_convex:
+            raise ValueError(f"{term.not_convex}. Every proof of solve needs a convex function")
     if _would_gain_from_blocks(form.operator):
         warnings.warn(UNSPLIT_HINT.format("one block"), stacklevel=2)
 
@@ -137,7 +142,7 @@ def solve(
         store = Checkpoint(checkpoint, seconds, driver)
         store.restore()
         result = driver.run(seed, max_epochs, store.save)
-    if result.status in ("max_epochs", "infeasible"):
+    if result.status in ("max_epochs", "settled", "infeasible"):
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
     return result
 

@@ -1,18 +1,20 @@
-"""The stopping rule. Only a proof ends a run, and cheap estimates decide when to attempt one.
+"""The stopping rule. Cheap estimates decide when to attempt a proof, which then ends the run.
 
 "converged" needs a feasible image whose objective is within `tol` of a lower bound on the optimum.
 "infeasible" needs a lower bound on every image's misfit that is above epsilon. `Prover` finds and
 checks both. This file decides only when to ask it, and how much work it may do.
 
-The driver calls `check` every ten epochs at first, and less often later. A check does four things.
+The driver calls `check` every ten epochs at first, and less often later. A check does five things.
 
 1. It estimates the duality gap from the products that the iteration already has.
 2. If that gap would be within `tol` once the dual point were feasible, or if the optimum may be
    zero, it attempts a proof of convergence. A failed attempt makes the next one wait, so that
    proofs take at most about half of a long run.
-3. If the image is infeasible, and w suggests that every image is, it attempts to prove that. If the
+3. If those attempts keep failing although the run stands still, it may end as "settled". That
+   status proves nothing, and `settling.py` has its rule.
+4. If the image is infeasible, and w suggests that every image is, it attempts to prove that. If the
    image breaks the constraint of a user's term, it also searches for one that meets all of them.
-4. Once infeasibility is proved, it lets the run go on for a while, so that the result can name an
+5. Once infeasibility is proved, it lets the run go on for a while, so that the result can name an
    epsilon that works and is not much larger than it must be.
 """
 
@@ -28,12 +30,15 @@ from ..certificate.prover import Prover
 from ..problem.result import Certificate
 from ..support.checks import Array
 from .parameters import Parameters
+from .settling import Settling
 
 
 @dataclass
 class TerminationState:
     #: The misfit that the iteration should aim at, which is slightly below epsilon.
     target_misfit: float
+    #: The least gap that an attempt has proved. It is only reported, and no status rests on it.
+    proved_gap: float = 1.0
     #: The latest estimates. See `Estimate`.
     gap: float = 1.0
     kkt_error: float = math.inf
@@ -43,8 +48,10 @@ class TerminationState:
     next_check: int = 0
     next_proof: int = 0
     next_full_effort: int = 0
-    #: The last image that was proved feasible.
+    #: The best image that was proved feasible, its objective, and the epoch in which that was.
     feasible_image: Array | None = None
+    feasible_objective: float = math.inf
+    feasible_epoch: int = 0
     #: Once infeasibility is proved: the lower bound on the misfit, which is zero until then; the w
     #: and the z of users' terms that prove it, which are called a dual ray; and the epoch in which
     #: to stop at the latest.
@@ -63,7 +70,9 @@ class TerminationState:
 class Termination:
     def __init__(self, prover: Prover, tol: float, p: Parameters) -> None:
         self.prover, self.problem, self.tol, self.p = prover, prover.problem, tol, p
-        self.state = TerminationState(target_misfit=self.problem.epsilon)
+        self.state, self.settling = TerminationState(target_misfit=self.problem.epsilon), Settling()
+        #: Whether the run may end as "settled".
+        self.may_settle = False
         # Least squares then ends within `most_products` steps, so it is tried on less evidence.
         self._is_tiny = prover.is_cheap and self.problem.shape[1] <= p.most_products
         #: The image that goes with "converged" or "infeasible", once there is one.
@@ -72,16 +81,16 @@ class Termination:
     def check(
         self, epoch: int, primal: Primal, dual: Dual, randomized: bool, last: bool = False
     ) -> str | None:
-        """Return "converged" or "infeasible" if that is proved, or else schedule the next check.
+        """Return "converged" or "infeasible" if that is proved, "settled", or None to go on.
 
         `randomized` says which iteration is running. The `last` check of a run spares no effort.
         A check that Ctrl-C cuts short changes nothing, so a resumed run can repeat it.
         """
-        before = replace(self.state)
+        before = replace(self.state), replace(self.settling)
         try:
             return self._check(epoch, primal, dual, randomized, last)
         except KeyboardInterrupt:
-            self.state, self.certificate = before, None
+            (self.state, self.settling), self.certificate = before, None
             raise
 
     def _check(
@@ -95,6 +104,12 @@ class Termination:
 
         if not state.misfit_bound and self._converged(epoch, primal, dual, found, randomized, last):
             return "converged"
+        if self._is_settled(epoch, primal, found) and self.may_settle and not last:
+            # Before it gives up on a proof, it makes an attempt that spares no effort.
+            if self._converged(epoch, primal, dual, found, randomized, last=True):
+                return "converged"
+            if self._is_settled(epoch, primal, found):
+                return "settled"
 
         if primal.excess and state.feasible_image is None:
             effort = self._effort(epoch, found.gap, randomized, last)
@@ -115,9 +130,14 @@ class Termination:
             state.next_check = min(state.next_check, state.last_epoch)
         return None
 
-    def recheck_infeasibility(self, u: Array) -> None:
-        """Forget a misfit bound that came from a checkpoint, unless its ray proves it again."""
+    def recheck(self, u: Array) -> None:
+        """Forget what a checkpoint says of feasibility, unless it can be proved again."""
         state, prove = self.state, self.prover.prove_infeasible
+        if state.feasible_image is not None:
+            image = Primal.at(self.problem, state.feasible_image)
+            if not is_feasible(image, self.prover.scales, self.tol):
+                state.feasible_image, state.feasible_objective = None, math.inf
+                state.proved_gap = 1.0
         if state.ray is None or not prove(u, state.ray_z, state.ray, Effort(0))[0]:
             state.misfit_bound = 0.0
 
@@ -144,12 +164,26 @@ class Termination:
             return True
 
         self._account_for(epoch, effort)
-        state.feasible_image = proof.u if proof.feasible else known
+        if proof.feasible:
+            self._keep_feasible(epoch, proof.u, proof.objective)
+            state.proved_gap = min(state.proved_gap, proof.gap)
         state.next_proof = int(p.retry_growth * epoch)
         if effort.relaxation_steps and proof.feasible:
             # Assume that the gap falls fourfold at each check, and wait until it would reach `tol`.
             state.next_proof += int(p.check_epochs * math.log2(proof.gap / tol) / 2)
         return False
+
+    def _keep_feasible(self, epoch: int, u: Array, objective: float) -> None:
+        state = self.state
+        if state.feasible_image is None or objective < state.feasible_objective:
+            state.feasible_image, state.feasible_objective = u, objective
+            state.feasible_epoch = epoch
+
+    def _is_settled(self, epoch: int, primal: Primal, found: Estimate) -> bool:
+        """Say whether the run has long stood still, near the objective of a feasible image."""
+        state, objective, tol = self.state, primal.objective, self.tol
+        is_still = self.settling.is_settled(epoch, objective, found, state.proved_gap, tol, self.p)
+        return is_still and state.feasible_objective <= objective + tol * abs(objective)
 
     def _try_to_prove_infeasible(
         self, epoch: int, primal: Primal, dual: Dual, effort: Effort
@@ -191,7 +225,8 @@ class Termination:
         if image := prover.meeting_terms(state.search_image, effort):
             if is_feasible(image, prover.scales, self.tol):
                 # Such an image outweighs any bound that a faulty prox may have given.
-                state.feasible_image, state.misfit_bound = image.u, 0.0
+                self._keep_feasible(epoch, image.u, image.objective)
+                state.misfit_bound = 0.0
                 return
             if image.misfit < state.closest_misfit:
                 state.closest_image, state.closest_misfit = image.u, image.misfit

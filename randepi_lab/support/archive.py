@@ -23,8 +23,8 @@ from .signals import clean_termination
 PathLike = str | os.PathLike[str]
 #: The format version in which each kind of file is written. All earlier versions can be read.
 FORMAT_VERSIONS = {
-    "result": 2,
-    "checkpoint": 3,
+    "result": 3,
+    "checkpoint": 4,
     "slice": 3,
     "output": 3,
     "volume": 1,

@@ -120,9 +120,12 @@ def draw_history(axes: Any, history: Mapping[str, Array], epsilon: float) -> Non
     curves = {"misfit": history["misfit"]}
     if epsilon:
         curves = {"|misfit / ε̄ - 1|": np.abs(history["misfit"] / epsilon - 1)}
-    if "gap" in history:
-        curves["duality gap"] = history["gap"]
-    for (label, values), color in zip(curves.items(), ("#D55E00", "#009E73"), strict=False):
+    if "estimated_gap" in history:
+        curves |= {"estimated gap": history["estimated_gap"], "proved gap": history["gap"]}
+    elif "gap" in history:  # A result of format 1 or 2 has its estimates under this name.
+        curves["estimated gap"] = history["gap"]
+    colors = "#D55E00", "#009E73", "black"
+    for (label, values), color in zip(curves.items(), colors, strict=False):
         axes[1].plot(epochs, values, label=label, color=color)
     if any((values > 0).any() for values in curves.values()):
         axes[1].set_yscale("log", nonpositive="mask")

@@ -33,10 +33,10 @@ def test_a_run_that_goes_astray_returns_its_best_image(ending, monkeypatch):
     problem, images = make_case(0, bounds=(-np.inf, np.inf)).problem, {}
     step, rng = HalpernIteration.step, np.random.default_rng(0)
 
-    def kicked(self, k):
+    def kicked(self, *arguments):
         if len(images) >= 60:
             self.u += rng.normal(0, 10, self.u.size)
-        return step(self, k)
+        return step(self, *arguments)
 
     def note(epoch, u):
         images[epoch] = u

@@ -46,14 +46,15 @@ def _cubic_root(p: float, q: float) -> float:
 
 
 @kernel
-def _l2_multiplier(y: Array, rho: PerEntry, total: float, slope: float) -> float:
+def _l2_multiplier(y: Array, rho: PerEntry, total: float, slope: float, m: float) -> float:
     """Return the least m >= 0 at which x = y / (m + rho) has |x|^2 <= total + slope * m.
 
     1 / |x| is concave in m, and linear if all rows have the same step size. In that case m comes
     from the paper's cubic. Otherwise the same formula is applied to the tangent of 1 / |x|, again
-    and again, and its results rise to the true m.
+    and again. Its first result lies below the true m, wherever the given m is, and the later ones
+    rise to it.
     """
-    m = 0.0
+    may_be_above = m > 0
     while True:
         squares = cubes = weighted = 0.0
         for i in range(y.size):
@@ -62,8 +63,13 @@ def _l2_multiplier(y: Array, rho: PerEntry, total: float, slope: float) -> float
             squares += square
             cubes += square * inverse
             weighted += square * inverse * at(rho, i)
-        if not squares > total + slope * m:
+        is_above = not squares > total + slope * m
+        if is_above and not may_be_above:
             return m
+        may_be_above = False
+        if is_above and not squares > 0:
+            m = 0.0
+            continue
         if not squares:  # A block with no measurements must still keep its budget from below zero.
             return -total / slope
         length, step = np.sqrt(squares) * (squares / cubes), weighted / cubes
@@ -73,9 +79,12 @@ def _l2_multiplier(y: Array, rho: PerEntry, total: float, slope: float) -> float
         else:
             x = np.sqrt(total)
         higher = length / x - step
-        if isinstance(rho, (float, np.float32)) or not higher > m * (1 + EXACT_STEP):
-            return max(higher, m)
-        m = higher
+        least = 0.0 if is_above else m
+        if isinstance(rho, (float, np.float32)) or not abs(higher - m) > m * EXACT_STEP:
+            return max(higher, least)
+        if not higher > least and not is_above:
+            return m
+        m = max(higher, 0.0)
 
 
 @kernel
@@ -144,7 +153,7 @@ def dual_prox(
             else:
                 y[i] = min(y[i] + at(rho, i) * counts[i], m)
     elif power == 2:
-        m = _l2_multiplier(y, rho, total, slope)
+        m = _l2_multiplier(y, rho, total, slope, 0.0 if slope else last)
         for i in range(y.size):
             y[i] *= m / (m + at(rho, i))
     elif parts == 1:

@@ -12,7 +12,7 @@ from ...problem.terms.penalty import Penalty
 from ...support.checks import Array, PerEntry
 from ...support.jit import for_kernel
 from ...support.vectors import side_by_side
-from .halpern_kernels import Iterates, begin_dual_step, lines_of, reflect_dual, tv_step
+from .halpern_kernels import Blend, Iterates, begin_dual_step, lines_of, reflect_dual, tv_step
 
 
 def iterates(sizes: Sequence[int], dtype: Any) -> list[Iterates]:
@@ -33,7 +33,7 @@ class DualVariable:
     def set_step(self, step: float) -> None:
         self.step_size, self.rho = step, self.dtype(step) * self.rows
 
-    def anchor_at(self, y: Array) -> None:
+    def anchor_at(self, y: PerEntry) -> None:
         for dual in self.duals:
             dual[:] = y
 
@@ -54,13 +54,13 @@ class MapVariable(DualVariable):
         for carried in self.images:
             carried[:] = image
 
-    def advance(self, stepped_u: Array, prox: Callable[[Array], None], keep: Any) -> float:
+    def advance(self, stepped_u: Array, prox: Callable[[Array], None], blend: Blend) -> float:
         """Take the step, with a `prox` that works in place. Return the error's part."""
         product = np.ascontiguousarray(self.map.forward(stepped_u), self.dtype)
         self.images = self.images[0], product, self.images[2]
         begin_dual_step(self.duals, self.images, self.rho)
         prox(self.duals[1])
-        return float(reflect_dual(self.duals, self.images, self.rho, keep))
+        return float(reflect_dual(self.duals, self.images, self.rho, blend))
 
 
 class TermVariable(MapVariable):
@@ -77,13 +77,13 @@ class TermVariable(MapVariable):
     def add_adjoint(self, t: Array) -> None:
         t += self.map.adjoint(self.duals[0])
 
-    def step(self, primals: Iterates, keep: Any) -> tuple[float, float]:
+    def step(self, primals: Iterates, blend: Blend) -> tuple[float, float]:
         """Return the error's part, and the term's value at the stepped image."""
 
         def prox(z: Array) -> None:
             z[:] = self.term.dual_prox(z, self.step_size)
 
-        return self.advance(primals[1], prox, keep), self.term.value(self.images[1])
+        return self.advance(primals[1], prox, blend), self.term.value(self.images[1])
 
 
 class TVVariable(DualVariable):
@@ -102,5 +102,5 @@ class TVVariable(DualVariable):
         psi, z = self.psi, self.duals[0].reshape(-1, self.psi.count)
         add_adjoint(t[: psi.count], z, psi.lines, psi.slopes, self.weight)
 
-    def step(self, primals: Iterates, keep: Any) -> tuple[float, float]:
-        return tv_step(self.lines, self.duals, primals, self.weight, self.rho, keep)
+    def step(self, primals: Iterates, blend: Blend) -> tuple[float, float]:
+        return tv_step(self.lines, self.duals, primals, self.weight, self.rho, blend)

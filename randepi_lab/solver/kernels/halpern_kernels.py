@@ -1,8 +1,8 @@
 """The compiled parts of the deterministic iteration. `deterministic.py` has its formulas.
 
-`keep` is (k + 1) / (k + 2), the weight of the reflected step against the anchor. A kernel that
-moves an iterate returns that variable's part of the squared fixed-point error. All work in the
-precision of their arrays, and so must the step sizes be.
+A kernel that moves an iterate x sets it to anchor + keep * (T(x) + push * (T(x) - x) - anchor), and
+returns that variable's part of the squared fixed-point error. All work in the precision of their
+arrays, and so must the step sizes be.
 """
 
 import math
@@ -18,6 +18,8 @@ from ...support.jit import at, kernel
 
 #: A variable's iterate, its value after one step of PDHG, and its anchor.
 Iterates = tuple[Array, Array, Array]
+#: The two weights `keep` and `push`.
+Blend = tuple[Any, Any]
 #: How `tv_step` goes through an image. See `lines_of`.
 Lines = tuple[Array, Array, Array, tuple[int, ...] | Array]
 #: Groups of up to this many adjacent channels, such as colours, get code of their own.
@@ -25,13 +27,13 @@ MOST_UNROLLED = 4
 
 
 @kernel
-def reflect_image(u: Array, stepped: Array, columns: PerEntry, keep: Any) -> Any:
+def reflect_image(u: Array, stepped: Array, columns: PerEntry, blend: Blend) -> Any:
     """Move u, whose anchor is zero. The caller divides the result by tau."""
-    error, one = u.dtype.type(0), u.dtype.type(1)
+    (keep, push), error, one = blend, u.dtype.type(0), u.dtype.type(1)
     for i in range(u.size):
         change = stepped[i] - u[i]
         error += change * change * (one / at(columns, i))
-        u[i] = keep * (stepped[i] + change)
+        u[i] = keep * (stepped[i] + push * change)
     return error
 
 
@@ -49,15 +51,16 @@ def begin_dual_step(duals: Iterates, images: Iterates, rho: PerEntry) -> None:
 
 
 @kernel
-def reflect_dual(duals: Iterates, images: Iterates, rho: PerEntry, keep: Any) -> Any:
+def reflect_dual(duals: Iterates, images: Iterates, rho: PerEntry, blend: Blend) -> Any:
     """Move a dual variable, and the image K u that it carries along."""
     (y, stepped, anchor), (image, stepped_image, anchor_image) = duals, images
-    error, one = y.dtype.type(0), y.dtype.type(1)
+    (keep, push), error, one = blend, y.dtype.type(0), y.dtype.type(1)
     for i in range(y.size):
         change, image_change = stepped[i] - y[i], stepped_image[i] - image[i]
         error += change * (change * (one / at(rho, i)) - (image_change + image_change))
-        y[i] = anchor[i] + keep * (stepped[i] + change - anchor[i])
-        image[i] = anchor_image[i] + keep * (stepped_image[i] + image_change - anchor_image[i])
+        y[i] = anchor[i] + keep * (stepped[i] + push * change - anchor[i])
+        pushed = stepped_image[i] + push * image_change
+        image[i] = anchor_image[i] + keep * (pushed - anchor_image[i])
     return error
 
 
@@ -99,7 +102,7 @@ def lines_of(psi: Gradient, group_axes: Axes, dtype: Any) -> Lines:
 
 @kernel
 def tv_step(
-    lines: Lines, duals: Iterates, images: Iterates, weight: PerEntry, rho: PerEntry, keep: Any
+    lines: Lines, duals: Iterates, images: Iterates, weight: PerEntry, rho: PerEntry, blend: Blend
 ) -> tuple[float, float]:
     """Do the work of both kernels above for TV, and its prox between them, one line at a time.
 
@@ -108,7 +111,7 @@ def tv_step(
     """
     (z, stepped, anchor), (u, new_u, origin), index = duals, images, np.uintp
     (table, slopes, offsets, adjacent), error, value = lines, 0.0, 0.0
-    real, width = u.dtype.type, slopes.shape[1]
+    (keep, push), real, width = blend, u.dtype.type, slopes.shape[1]
     z_squares, squares = np.empty(width, real), np.empty(width, real)
     image_changes = np.empty((len(offsets), width), real)
     for line in range(len(table)):
@@ -154,6 +157,6 @@ def tv_step(
                 line_error += change * (
                     change * (real(1) / step) - real(2) * image_changes[part, i]
                 )
-                z[k] = anchor[k] + keep * (new + change - anchor[k])
+                z[k] = anchor[k] + keep * (new + push * change - anchor[k])
         error, value = error + line_error, value + line_value
     return error, value

@@ -37,7 +37,8 @@ class PrimalStep:
     def image(self, u: Array) -> Array:
         """Return the image in float64. An entry on a rounded bound or zero is put exactly there."""
         lower, upper = self.problem.bounds
-        image = np.add(u, self.origin, dtype=np.float64)
+        image = u.astype(np.float64)
+        image += self.origin
         if self.problem.has_bounds:
             np.copyto(image, lower, where=(u <= self.box[1]) | (image < lower))
             np.copyto(image, upper, where=(u >= self.box[2]) | (image > upper))
