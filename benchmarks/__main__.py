@@ -9,6 +9,7 @@ from multiprocessing import get_context
 
 from . import (
     ablation,
+    beyond_tv,
     calibration,
     images,
     reach,
@@ -29,12 +30,15 @@ SECTIONS = {
     "counts": speed.counts,
     "epochs": images.epoch_costs,
     "photograph": images.races,
+    "beyond-tv": beyond_tv.races,
+    "endings": beyond_tv.endings,
     "low-noise": images.low_noise,
     "set-up": images.set_up,
     "ablation": ablation.ablation,
     "collection": verdicts.collection,
     "settings": reach.settings,
     "random": reach.random_problems,
+    "settled": reach.settled,
     "large": scale.large,
     "mapped": scale.mapped,
     "tooth": scans.tooth,

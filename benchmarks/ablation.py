@@ -47,6 +47,8 @@ def _problems() -> Iterator[tuple[str, Posed]]:
 def _run(posed: Posed, parameters: Parameters, max_epochs: int | None) -> Run:
     form, begun = posed.problem.form, time.process_time()
     result, limit = None, max_epochs if posed.truth is None else LOW_NOISE_EPOCHS // posed.stages
+    if limit and posed.truth is None:  # The limit must not keep the run from ending as "settled".
+        limit, parameters = None, replace(parameters, default_epochs=limit, default_steps=0)
     for _ in range(posed.stages):
         driver = Driver(form, TOL, Monitor(form, None, progress=False), parameters)
         if result:
@@ -58,8 +60,12 @@ def _run(posed: Posed, parameters: Parameters, max_epochs: int | None) -> Run:
 
 
 def _is_rescued(full: Run, without: Run) -> bool:
-    lost_proof = without.result.status == "max_epochs" != full.result.status
-    return lost_proof or without.error > WORSE * full.error
+    statuses = full.result.status, without.result.status
+    is_worse = statuses[1] in ("max_epochs", "settled") and statuses[0] not in (
+        "max_epochs",
+        statuses[1],
+    )
+    return is_worse or without.error > WORSE * full.error
 
 
 def ablation(switches: list[str] = SWITCHES) -> Table:

@@ -9,13 +9,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
-from scipy.sparse.linalg import LinearOperator
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import randepi_lab as rl
 from randepi_lab.study.emission import Emission
 from randepi_lab.study.experiment import Experiment
 
+from . import imaging
 from .collection import picture
 
 #: The standard deviations of the noise in `low_noise_blur`, for pictures in [0, 1].
@@ -32,21 +33,19 @@ class Posed(NamedTuple):
 
 def periodic_blur(side: int, width: float) -> LinearOperator:
     """Return a Gaussian blur with this standard deviation in pixels, applied by the FFT."""
-    bell = np.exp(-((scipy.fft.fftfreq(side) * side / width) ** 2) / 2)
-    gains = scipy.fft.rfft2(np.outer(bell, bell) / bell.sum() ** 2).real
-
-    def blur(u: Any) -> Any:
-        return scipy.fft.irfft2(gains * scipy.fft.rfft2(u.reshape(side, side))).ravel()
-
-    return LinearOperator((side**2, side**2), blur, blur, dtype=float)
+    return imaging.convolution(imaging.bell((side, side), width))
 
 
 def low_noise_blur(seed: int) -> Posed:
-    """Draw a picture, a blur, a kind of TV and bounds. The seed also picks from `LOW_NOISE`."""
+    """Draw a picture, a blur, a kind of TV and bounds. The seed also picks from `LOW_NOISE`.
+
+    The blur's rows are listed backwards, so that `solve` cannot use its exact projection.
+    """
     rng = np.random.default_rng(seed)
     side, width = int(rng.choice([24, 32, 48])), rng.uniform(1, 3.5)
     truth, phi = picture(PICTURES[seed % len(PICTURES)], side).ravel(), periodic_blur(side, width)
-    noise = rng.normal(0, LOW_NOISE[seed % len(LOW_NOISE)], truth.size)
+    noise = rng.normal(0, LOW_NOISE[seed % len(LOW_NOISE)], truth.size)[::-1]
+    phi = aslinearoperator(sp.eye_array(truth.size, format="csr")[::-1]) @ phi
     bounds = [None, None, (0, None), (0, 1)][rng.integers(4)]
     tv = rl.TV((side, side), bool(rng.random() < 0.7))
     return Posed(rl.Problem(phi, phi @ truth + noise, 1.05 * noise @ noise, tv, bounds), truth)
@@ -102,4 +101,9 @@ DEMANDING: dict[str, Callable[[], Posed]] = {
     "denoising 512": partial(photograph, 512, 0.1),
     "missing pixels 256": partial(photograph, 256, 0.01, missing=0.5),
     "blur 128": partial(photograph, 128, 0.01, blur=2),
+    "wavelet MRI 48": lambda: Posed(imaging.wavelet_mri(48).problem),
+    "TGV 48": lambda: Posed(imaging.tgv(48)),
+    "TGV 32, blurred": lambda: Posed(imaging.tgv(32, blur=1.2)),
+    "robust PCA": lambda: Posed(imaging.robust_pca(24, 20)),
+    "a conjugate that is too large": lambda: Posed(imaging.unprovable()),
 }

@@ -19,6 +19,7 @@ from randepi_lab.study.plots import Table
 from randepi_lab.support.vectors import norm
 
 from . import demanding, peers
+from .racing import HEADER, race, reference
 
 SIDE, ROUNDS = 512, 5
 #: PyProximal's steps are tuned on the same picture at this size, where a search is affordable.
@@ -80,14 +81,13 @@ def epoch_costs() -> Table:
     return Table(("Problem", "ms for an epoch", "Compared with", "ms", "Ratio"), rows)
 
 
-def _optimum(problem: rl.Problem) -> tuple[rl.Result, Callable[[Any], float]]:
-    best = rl.solve(problem, 1e-6, max_epochs=MOST_EPOCHS, progress=False)
-    return best, lambda u: norm(np.ravel(u) - best.u) / norm(best.u)
-
-
 def _tuned_pyproximal(pose: Callable[[int], rl.Problem]) -> tuple[float, float]:
     small = pose(TUNING_SIDE)
-    distance, best, least = _optimum(small)[1], (1.0, 1.0), (MOST_EPOCHS // 4, math.inf)
+    distance, best, least = (
+        reference(small, MOST_EPOCHS)[1],
+        (1.0, 1.0),
+        (MOST_EPOCHS // 4, math.inf),
+    )
     for setting in product(SCALES if small.phi else [1.0], RATIOS):
         method = peers.pyproximal_restoration(small, *setting)
         errors = trace(method, small, distance, least[0], TARGET).errors
@@ -112,26 +112,15 @@ def races() -> Table:
     rows = []
     for name, pose in {"Denoising": _denoising, "Deblurring": _deblurring}.items():
         problem, (scale, ratio) = pose(SIDE), _tuned_pyproximal(pose)
-        best, distance = _optimum(problem)
+        best, distance = reference(problem, MOST_EPOCHS)
         theirs = f"PyProximal, D scaled by {scale:g}, τ = {ratio:g}/‖K‖"
-        methods = {
-            "`solve`": partial(rl.solve, tol=1e-6, progress=False),
-            theirs: peers.pyproximal_restoration(problem, scale, ratio),
-        }
-        runs = {}
-        for label, method in methods.items():
-            found = trace(method, problem, distance, MOST_EPOCHS, TARGET)
-            runs[label + ", unfinished" * bool(found.errors[-1] > TARGET)] = (
-                found.errors.size,
-                found.seconds[-1],
-            )
+        peer = {theirs: peers.pyproximal_restoration(problem, scale, ratio)}
+        rows += race(name, problem, distance, peer, MOST_EPOCHS)
         if not problem.phi:
-            runs["scikit-image, given the optimal weight"] = _chambolle_race(
-                problem, best, distance
-            )
-        ours = next(iter(runs.values()))[1]
-        rows += [(name, k, n, f"{t:.1f}", f"{t / ours:.1f}") for k, (n, t) in runs.items()]
-    return Table(("Problem", "Method", "Epochs", "Seconds", "Time over solve's"), rows)
+            count, seconds = _chambolle_race(problem, best, distance)
+            cells = count, f"{seconds:.2f}", f"{seconds / float(rows[0][3]):.1f}"
+            rows.append([name, "scikit-image, given the optimal weight", *cells])
+    return Table(HEADER, rows)
 
 
 def low_noise() -> Table:
