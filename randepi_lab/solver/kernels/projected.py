@@ -15,6 +15,7 @@ iteration applies there, get a dual variable instead.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class ProjectedIteration(Halpern):
         self.inside = np.zeros(box_size, self.dtype) if self.has_box else self.stepped_u
         sizes = [height, height, height, problem.shape[1]]
         self.w, self.residual, self.origin_residual, self._t = side_by_side(sizes, self.dtype)
-        self._no_box = self.columns, self.dtype(-np.inf), self.dtype(np.inf)
+        self._no_box: Any = self.columns, self.dtype(-np.inf), self.dtype(np.inf)
         # A row of zeros gets a tiny g. That avoids a division by zero, and changes no residual.
         self._gram = np.where(phi.gram, phi.gram, DOUBLE * phi.gram.max())
 
