@@ -8,7 +8,7 @@ export JUPYTER_PATH := $(CURDIR)/.venv/share/jupyter
 # Runs a command with the notebooks' figures and stored runs in a fresh folder.
 SCRATCH = folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && RANDEPI_OUTPUT=$$folder
 
-.PHONY: figures lab docs test lint test-package test-ct test-notebooks test-slow test-browser test-wheel test-conda bench notebooks tables
+.PHONY: figures lab docs test lint test-package test-ct test-study test-notebooks test-slow test-browser test-wheel test-conda bench notebooks tables
 
 figures: .venv/base
 	$(BIN)/randepi-lab figures $(ARGS)
@@ -22,9 +22,9 @@ docs: .venv/docs
 	$(BIN)/sphinx-build -W --keep-going --quiet -c docs -d build/docs/doctrees . build/docs/html
 	@echo "Open build/docs/html/index.html in a browser."
 
-# The three parts take about equally long, so they run side by side.
+# Three parts run side by side, and the fourth starts when the quickest has ended.
 test: lint
-	OMP_NUM_THREADS=1 $(MAKE) --jobs=3 --output-sync=target test-package test-ct test-notebooks
+	OMP_NUM_THREADS=1 $(MAKE) --jobs=3 --output-sync=target test-package test-ct test-notebooks test-study
 
 lint: .venv/test
 	$(BIN)/ruff check .
@@ -33,10 +33,13 @@ lint: .venv/test
 
 # Runs most of tests/, and the examples in the docstrings.
 test-package: .venv/test
-	$(BIN)/pytest --ignore=tests/ct
+	$(BIN)/pytest --ignore=tests/ct --ignore=tests/study --ignore=tests/cli
 
 test-ct: .venv/test
 	$(BIN)/pytest tests/ct
+
+test-study: .venv/test
+	$(BIN)/pytest tests/study tests/cli
 
 test-notebooks: .venv/test
 	$(SCRATCH) $(BIN)/pytest --nbval notebooks

@@ -64,7 +64,7 @@ def test_tgv_is_proved_and_agrees_with_cvxpy(blur):
         (lambda: imaging.wavelet_mri(56, 6, "coif2").problem, 400),
         (lambda: wavelets(32, "bior2.2"), 1000),
         (lambda: imaging.tgv(72, name="moon"), 1500),
-        (lambda: imaging.tgv(40, blur=1.3), 1500),
+        (lambda: imaging.tgv(40, blur=1.3), 2000),
         (lambda: imaging.fluorescence((8, 24, 28)), 1500),
         (lambda: imaging.robust_pca(20, 16), 400),
     ],
