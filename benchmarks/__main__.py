@@ -28,7 +28,6 @@ SECTIONS = {
     "dense": speed.dense,
     "sparse": speed.sparse_recovery,
     "counts": speed.counts,
-    "epochs": images.epoch_costs,
     "photograph": images.races,
     "beyond-tv": beyond_tv.races,
     "endings": beyond_tv.endings,

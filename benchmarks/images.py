@@ -2,7 +2,6 @@
 
 import math
 import time
-import timeit
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -21,7 +20,7 @@ from randepi_lab.support.vectors import norm
 from . import demanding, peers
 from .racing import HEADER, race, reference
 
-SIDE, ROUNDS = 512, 5
+SIDE = 512
 #: PyProximal's steps are tuned on the same picture at this size, where a search is affordable.
 TUNING_SIDE = 128
 #: Its grid: the factor on TV's differences, and tau times the norm of the stacked operator.
@@ -36,49 +35,6 @@ def _denoising(side: int) -> rl.Problem:
 
 def _deblurring(side: int) -> rl.Problem:
     return demanding.photograph(side, 0.01, blur=2).problem
-
-
-def _seconds_per_epoch(problem: rl.Problem, stop: int | None = None) -> float:
-    """Time a whole call of `solve`, with its set-up, its checks and its proofs."""
-    begun = time.perf_counter()
-    epochs = rl.solve(problem, max_epochs=stop, progress=False).epochs
-    return (time.perf_counter() - begun) / epochs
-
-
-def epoch_costs() -> Table:
-    warnings.simplefilter("ignore", rl.ConvergenceWarning)
-    noisy, blurred = _denoising(SIDE), _deblurring(SIDE)
-    image, phi = noisy.data.reshape(SIDE, SIDE), blurred.phi
-
-    def chambolle() -> float:
-        run = partial(denoise_tv_chambolle, image, 0.1, eps=0, max_num_iter=100)
-        return timeit.timeit(run, number=1) / 100
-
-    def products() -> float:
-        return timeit.timeit(lambda: phi.rmatvec(phi.matvec(blurred.data)), number=100) / 100
-
-    scikit, pair = "an iteration of `denoise_tv_chambolle`", "its two products"
-    cases = [
-        ("Denoising, to its proof", partial(_seconds_per_epoch, noisy), scikit, chambolle, ROUNDS),
-        (
-            "Deblurring, 500 epochs",
-            partial(_seconds_per_epoch, blurred, 500),
-            pair,
-            products,
-            ROUNDS,
-        ),
-        ("Deblurring, to its proof", partial(_seconds_per_epoch, blurred), pair, products, 1),
-    ]
-    rows = []
-    for name, ours, yardstick, theirs, rounds in cases:
-        rl.solve(noisy, max_epochs=20, progress=False)  # Loads the kernels.
-        times = np.array([(ours(), theirs()) for _ in range(rounds)])
-        (mine, other), ratios = 1e3 * np.median(times, axis=0), times[:, 0] / times[:, 1]
-        spread = f" ({ratios.min():.2f} to {ratios.max():.2f})" * (rounds > 1)
-        rows.append(
-            (name, f"{mine:.1f}", yardstick, f"{other:.1f}", f"{np.median(ratios):.2f}{spread}")
-        )
-    return Table(("Problem", "ms for an epoch", "Compared with", "ms", "Ratio"), rows)
 
 
 def _tuned_pyproximal(pose: Callable[[int], rl.Problem]) -> tuple[float, float]:
