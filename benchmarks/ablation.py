@@ -27,6 +27,8 @@ PATIENCE, SPARE_EPOCHS = 3, 300
 #: Problems that are too ill-conditioned to be proved run for this many epochs. They are judged by
 #: their error, and a rule rescues one if the error without it is this many times as large.
 LOW_NOISE_EPOCHS, WORSE = 5000, 1.5
+#: The run with all the rules enters every row, so it is timed again after this many of the others.
+RETIMED_EVERY = 7
 #: The seeds of the awkward problems that take part.
 AWKWARD = range(60)
 
@@ -76,14 +78,19 @@ def ablation(switches: list[str] = SWITCHES) -> Table:
         print(name, file=sys.stderr, flush=True)
         _run(posed._replace(stages=1, truth=None), Parameters(), 250)  # Loads the kernels.
         full = _run(posed, Parameters(), None)
-        total += full.seconds
-        for switch in switches:
+        usual, changed = [full.seconds], {}
+        for k, switch in enumerate(switches):
+            if k % RETIMED_EVERY == RETIMED_EVERY - 1:
+                usual.append(_run(posed, Parameters(), None).seconds)
             parameters = replace(Parameters(), **{switch: False})
             without = _run(posed, parameters, PATIENCE * full.result.epochs + SPARE_EPOCHS)
             # If the rule changed nothing, a difference in time is the machine's noise.
             if not np.array_equal(without.result.u, full.result.u):
-                extra[switch] += without.seconds - full.seconds
+                changed[switch] = without.seconds
             rescued[switch] += [name] * _is_rescued(full, without)
+        total += np.median(usual)
+        for switch, seconds in changed.items():
+            extra[switch] += seconds - np.median(usual)
     rows = [
         (f"`{switch}`", f"{extra[switch] / total:+.0%}", len(names), "; ".join(names[:2]))
         for switch, names in rescued.items()

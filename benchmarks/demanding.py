@@ -73,13 +73,15 @@ def scan(
     name: str = "head",
     peak: float = 1,
     fidelity: str = "l2",
+    has_upper_bound: bool = True,
 ) -> Posed:
     """CT of a picture whose values reach `peak`, with noise of `sigma` times that."""
     phi = rl.ParallelBeam(side, np.arange(views) * 180 / views)
     noise = np.random.default_rng(0).normal(0, peak * sigma, phi.shape[0])
     data = peak * (phi @ picture(name, side).ravel()) + noise
     epsilon = noise @ noise if fidelity == "l2" else np.abs(noise).sum()
-    return Posed(rl.Problem(phi, data, epsilon, rl.TV((side, side)), (0, peak), fidelity=fidelity))
+    bounds = 0, peak if has_upper_bound else None
+    return Posed(rl.Problem(phi, data, epsilon, rl.TV((side, side)), bounds, fidelity=fidelity))
 
 
 def emission(counts: float, scatter: float) -> Posed:
@@ -96,13 +98,15 @@ DEMANDING: dict[str, Callable[[], Posed]] = {
     "CT, l1 misfit": partial(scan, 0.04, 48, 24, fidelity="l1"),
     "CT, values up to 4,000": partial(scan, 0.04, 64, peak=4000),
     "CT 256": partial(scan, 0.05, 256, 90),
+    "CT 256, non-negative": partial(scan, 0.05, 256, 90, has_upper_bound=False),
     "CT 128, the paper's": lambda: Posed(Experiment().problem),
     "emission 128, many counts": partial(emission, 1e7, 0.0),
     "denoising 512": partial(photograph, 512, 0.1),
     "missing pixels 256": partial(photograph, 256, 0.01, missing=0.5),
     "blur 128": partial(photograph, 128, 0.01, blur=2),
-    "wavelet MRI 48": lambda: Posed(imaging.wavelet_mri(48).problem),
-    "TGV 48": lambda: Posed(imaging.tgv(48)),
+    "wavelet MRI 96": lambda: Posed(imaging.wavelet_mri(96).problem),
+    "Haar MRI 128": lambda: Posed(imaging.wavelet_mri(128, 4, "haar").problem),
+    "TGV 96": lambda: Posed(imaging.tgv(96)),
     "TGV 32, blurred": lambda: Posed(imaging.tgv(32, blur=1.2)),
     "robust PCA": lambda: Posed(imaging.robust_pca(24, 20)),
     "a conjugate that is too large": lambda: Posed(imaging.unprovable()),

@@ -46,6 +46,9 @@ class DualRepairs:
         self.gradients = _whole_gradient(problem)
         grouped = any(problem.terms[k].group_axes for k in self.gradients)
         self.can_relax = p.relaxation and bool(self.gradients) and not grouped
+        # A tall Phi^T usually reaches every t, and with epsilon = 0 a longer w costs nothing.
+        is_tall = problem.shape[0] >= problem.shape[1]
+        self._w_can_cancel_all = is_tall and not problem.epsilon and bool(problem.terms)
 
     def proposals(
         self,
@@ -69,6 +72,9 @@ class DualRepairs:
         else:
             yield from self._direct_repairs(primal, dual)
 
+        if self.p.least_squares_repair and self._w_can_cancel_all and not effort.is_spent:
+            weights = [*(0.0 for _ in dual.z), self.scales.balanced_rows[-1]]
+            yield self._cancelled(primal, dual, np.ones(dual.t.size, bool), weights, 0.0, effort)
         if self.p.general_relaxation and self.problem.terms and worth_least_squares():
             yield from self._by_relaxation(primal, dual, goal, effort)
         count = self.p.repair_rounds

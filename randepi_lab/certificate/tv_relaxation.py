@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.difference_kernels import add_adjoint
+from ..operators.kernels.differences import add_adjoint
 from ..operators.transforms import Gradient
 from ..problem.terms.total_variation import ascend
 from ..support.checks import Array

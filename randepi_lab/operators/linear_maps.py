@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from ..support.checks import Array
-from ..support.jit import for_kernel
-from ..support.vectors import DOUBLE, total
-from .matrix_kernels import rows_adjoint, rows_forward, squares_adjoint, squares_forward
+from ..support.vectors import DOUBLE, SINGLE, total
+from .kernels.bands import Bands
+from .kernels.matrices import rows_adjoint, rows_forward, squares_adjoint, squares_forward
 from .probing import probed_squares
 
 #: An array that must be converted or gathered is read in chunks of about this many entries (2 MB
@@ -228,22 +228,17 @@ class Sparse(Operator):
         self.is_small = self._has_small_shape() and dense_work <= self.work + CALL_WORK
 
     @cached_property
-    def _diagonal(self) -> Any:
-        """The diagonal, if that is all that the matrix stores. Products then need no indices."""
-        (indptr, indices, values, _), size = self._arrays, self.shape[1]
-        if not self.shape[0] == self.matrix.shape[0] == self.matrix.nnz == size:
-            return None
-        is_diagonal = (indices == np.arange(size)).all() and (indptr[:-1] == indices).all()
-        return for_kernel(values, np.float64) if is_diagonal else None
+    def _bands(self) -> Bands | None:
+        return Bands.of(self.matrix) if self.shape == self.matrix.shape else None
 
     def forward(self, u: Array) -> Array:
-        if self._diagonal is not None:
-            return np.asarray(np.multiply(self._diagonal, u, dtype=u.dtype))
+        if self._bands:
+            return self._bands.forward(u)
         return rows_forward(*self._arrays, False, u)
 
     def adjoint(self, y: Array) -> Array:
-        if self._diagonal is not None:
-            return np.asarray(np.multiply(self._diagonal, y, dtype=y.dtype))
+        if self._bands:
+            return self._bands.adjoint(y)
         return rows_adjoint(*self._arrays, False, y, self.shape[1])
 
     def row_squares(self, factors: Array) -> Array:
@@ -260,7 +255,8 @@ class Sparse(Operator):
         return np.asarray(self.matrix[self._arrays[-1]].toarray(), np.float64)
 
     def split(self, partition: Sequence[Array], dtype: Any) -> list[Operator]:
-        return [Sparse(self.matrix, rows) for rows in partition]
+        whole = self.shape[0]
+        return [self if rows.size == whole else Sparse(self.matrix, rows) for rows in partition]
 
     @property
     def work(self) -> float:
@@ -428,10 +424,21 @@ class Weighted(Derived):
         self.is_nonnegative = inner.is_nonnegative and bool((weights >= 0).all())
 
     def forward(self, u: Array) -> Array:
-        return np.asarray(self.weights * self.inner.forward(u))
+        product = self.inner.forward(u)
+        return np.asarray(self._weights_for(product) * product)
 
     def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint((self.weights * y).astype(y.dtype, copy=False))
+        return self.inner.adjoint((self._weights_for(y) * y).astype(y.dtype, copy=False))
+
+    def _weights_for(self, y: Array) -> Array:
+        """Return the weights in the precision of y."""
+        return self._single if y.real.dtype == np.float32 else self.weights
+
+    @cached_property
+    def _single(self) -> Array:
+        with np.errstate(over="ignore"):
+            single = self.weights.astype(np.float32)
+        return single if np.allclose(single, self.weights, SINGLE, 0) else self.weights
 
     def row_squares(self, factors: Array) -> Array:
         return np.asarray(self.weights**2 * self.inner.row_squares(factors))

@@ -8,7 +8,7 @@ import numpy as np
 from ..support.checks import Array, PerEntry
 from ..support.vectors import DOUBLE, dot, norm
 from .channels import Channels
-from .difference_kernels import add_adjoint, differences
+from .kernels.differences import add_adjoint, differences
 from .linear_maps import Leading, Operator
 from .norms import spectral_norm
 from .probing import probed_squares
@@ -29,6 +29,7 @@ class Transform:
         #: Whether each entry of Psi u depends on the same entry of u alone.
         self.is_diagonal = not operator
         self.precision = operator.precision if operator else DOUBLE
+        self._is_unweighted = isinstance(weight, float) and weight == 1
         if isinstance(weight, np.ndarray):
             self._expect(weight.size, "weight")
 
@@ -51,9 +52,13 @@ class Transform:
         return operator, self.weight if isinstance(self.weight, float) else self.weight.repeat(2)
 
     def forward(self, u: Array) -> Array:
-        return self.weight * self._signal(u)
+        signal = self._signal(u)
+        is_new = not np.may_share_memory(signal, u)  # The caller may write into the result.
+        return signal if self._is_unweighted and is_new else self.weight * signal
 
     def adjoint(self, z: Array) -> Array:
+        if self._is_unweighted and self.operator:
+            return self.operator.adjoint(z)
         return self._unknowns(self.weight * z)
 
     def row_squares(self, factors: Array) -> Array:

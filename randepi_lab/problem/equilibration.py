@@ -28,6 +28,9 @@ class ScalingParameters:
     similar_lengths: float = 4.0
     #: The most rounds of Sinkhorn and Knopp's alternation. Most matrices settle in one or two.
     equilibration_rounds: int = 6
+    #: Give a term no row scales if they would shorten its typical row's step (`_typical_step`).
+    #: A tight frame needs no such trial, since no scales could make it better conditioned.
+    spare_frames: bool = True
     #: With Poisson counts, also scale by the misfit's second derivative.
     curvature_scaling: bool = True
     #: That is estimated from noisy counts, so it is used only if it varies by this factor.
@@ -78,7 +81,8 @@ def equilibrate(
     maps = [*problem.maps[:-1], phi or problem.operator]
     heights = [*problem.heights, problem.shape[0]]
     rows: list[PerEntry] = [1.0] * len(maps)
-    frame_bounds = [*(term.psi.frame_bound for term in problem.terms), None]
+    frame_bounds = [term.psi.frame_bound if p.spare_frames else None for term in problem.terms]
+    frame_bounds.append(None)  # Phi is never taken for one.
 
     def similar(values: PerEntry) -> bool:
         if not (p.equilibration and np.size(values)):
@@ -101,7 +105,7 @@ def equilibrate(
         """Update `rows` and `by_column`, and return the squared lengths of Phi's rows."""
         for k, term in enumerate([*problem.terms, None]):
             if frame_bounds[k] and isinstance(columns, float) and isinstance(rows[k], float):
-                continue  # No scales could make a tight frame better conditioned.
+                continue
             squares = maps[k].row_squares(columns + np.zeros(problem.shape[1]))
             sizes = term.row_sizes(squares) if term else squares
             scales = 1.0 if sizes is None else scales_for(sizes, np.mean)
@@ -111,7 +115,8 @@ def equilibrate(
                 rows[k] = scales
                 by_column[k] = column_squares(k)
                 step = partial(_typical_step, squares, columns)
-                if term and p.similar_lengths * step(rows[k], by_column[k]) < step(*old):
+                is_spared = term and p.spare_frames
+                if is_spared and p.similar_lengths * step(rows[k], by_column[k]) < step(*old):
                     rows[k], by_column[k] = old
         return squares
 

@@ -60,7 +60,7 @@ class Checkpoint:
         """Continue from the file, if there is one."""
         if not self.path.exists():
             return
-        arrays = archive.load(self.path, "checkpoint")
+        arrays = archive.load(self.path, "checkpoint", "delete it to start afresh")
         try:
             version = arrays["format_version"]
             same = np.isclose(arrays["signature"], self.signature, 1e-9, 0, equal_nan=True)

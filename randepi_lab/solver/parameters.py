@@ -108,16 +108,19 @@ class Parameters(ProofParameters):
     #: length of w. An update aims at reference^pull * balanced^(1 - pull), where "balanced" is
     #: the tau that the recent movement asks for.
     reference_pull: float = 0.25
-    #: Over-relaxed steps do the same, once the estimated gap has fallen below this. Their reference
-    #: is the tau that they had then.
+    #: Over-relaxed steps do the same, once the estimated gap has fallen below `early_doubt`. Their
+    #: reference is the tau that they had then.
+    early_reference: bool = True
     early_doubt: float = 0.1
 
     # The steps and restarts of the deterministic iteration (restart.py).
 
     #: Take over-relaxed steps, and change to Halpern's only if the iterates go round in circles.
     over_relaxation: bool = True
-    #: The factor on those steps rises from 1 to this, and is 1.5 after so many. See `step_factor`.
+    #: The factor on those steps, once it has risen.
     largest_step_factor: float = 1.9
+    #: Let it rise from 1, so that it is 1.5 after `step_factor_epochs`. See `step_factor`.
+    rising_step_factor: bool = True
     step_factor_epochs: float = 4
     #: The iterates circle if the distance between two restarts is less than this fraction of the
     #: sum of the fixed-point errors. A straight path would give `largest_step_factor`.
@@ -172,46 +175,13 @@ class Parameters(ProofParameters):
     #: the proved bound. If it was proved at epoch k, it ends by 2k plus half a long run anyway.
     min_epsilon_factor: float = 1.05
 
-    # The compact solver for volumes (compact/). Its values were chosen on simulated balls and on
-    # the measured scans, binned.
-
-    #: A block has the first of these many views, until there are so many blocks. It then gets more,
-    #: up to the second number, whose products cost about twice as much as the pass over TV.
-    compact_views: tuple[int, int] = (2, 4)
-    compact_blocks: int = 30
-    #: A close fit is ill-conditioned, and needs a longer primal step. So its `damping` is this
-    #: number over the root of the multiplier times the largest reading, within this range.
-    compact_damping: float = 1.0
-    compact_damping_range: tuple[float, float] = (0.1, 0.5)
-    #: The share of the step condition that TV gets.
-    compact_share: float = 0.2
-    #: The first of these many epochs use the second fraction of the multiplier, which finds the
-    #: large shapes sooner.
-    compact_warm_up: tuple[int, float] = (3, 0.25)
-    #: The iteration gets this many epochs to settle after a change of the multiplier, which is by
-    #: at most this factor.
-    compact_settling: int = 6
-    compact_largest_change: float = 4.0
-    #: The slope of log misfit against log multiplier is first taken to be the middle one of these,
-    #: and is then measured within the other two.
-    compact_slopes: tuple[float, float, float] = (-2.0, -0.2, -0.02)
-    #: An epsilon is out of reach if the largest change lowers the misfit by less than the first of
-    #: these factors. The second times the least misfit then takes its place.
-    compact_stall: tuple[float, float] = (1.01, 1.1)
-    #: A proof is tried once the estimated gap has been within this fraction of `tol` for this many
-    #: epochs. If it fails, the next waits until the run is so many times as long.
-    compact_calm: tuple[float, int] = (0.7, 3)
-    compact_retry_growth: float = 1.25
-    #: A proof takes steps on z in rounds of so many, and may always have so many rounds.
-    compact_relaxation: tuple[int, int] = (20, 12)
-
     def step_factor(self, age: int) -> float:
         """Return the factor r on an over-relaxed step, in a run of this age. Any r < 2 converges.
 
         The slowest errors fade r times as fast, but the fastest ones only by the factor r - 1 in a
         step. So r starts at 1, which removes those, and then rises.
         """
-        epochs = self.step_factor_epochs
+        epochs = self.step_factor_epochs * self.rising_step_factor
         return min(2 - epochs / (age + epochs), self.largest_step_factor)
 
     def interval(self, epoch: int, randomized: bool) -> int:

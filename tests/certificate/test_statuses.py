@@ -134,3 +134,10 @@ def test_a_prox_that_rounds_at_long_steps_never_lowers_a_conjugate(excess):
     for _ in range(50):
         z = as_pairs((1 + excess) * np.exp(2j * np.pi * rng.random(20)))
         assert term.for_unknown(True).conjugate(z, rng.normal(size=40))[1] > -1e-12
+
+
+def test_exact_data_with_a_huge_offset_are_proved_through_w_alone():
+    case, description = awkward_case(1241)
+    assert "radius zero, shift" in description
+    result = rl.solve(case.problem(), max_epochs=2000, progress=False)
+    assert (result.status, case.verdict(result.status, result.objective)) == ("converged", "right")

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import randepi_lab as rl
+from randepi_lab.operators.kernels.bands import Bands
 
 from ..conftest import relative
 from .samples import PHI, pose
@@ -74,3 +75,27 @@ def test_a_dense_matrix_is_never_copied(dtype):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < phi.nbytes / 3
+
+
+def banded_samples():
+    rng, n = np.random.default_rng(0), 300
+    steps = sp.diags_array([-np.ones(n), np.ones(n - 1)], offsets=[0, 1])
+    with_holes = sp.diags_array(rng.normal(size=n) * (rng.random(n) < 0.8)).tocsr()
+    twice = np.repeat(np.arange(n), 2)  # Each entry is stored as two halves.
+    yield sp.block_array([[steps, None, -with_holes], [None, 2 * steps.T, with_holes]])
+    yield sp.eye_array(n, 3 * n, k=2 * n, dtype=np.float32)
+    yield sp.eye_array(3 * n, n, k=-2 * n)
+    yield sp.csr_array((rng.normal(size=2 * n), twice, np.arange(0, 2 * n + 1, 2)))
+
+
+@pytest.mark.parametrize("matrix", list(banded_samples()))
+def test_products_by_bands_are_those_of_scipy(matrix):
+    rng, bands = np.random.default_rng(1), Bands.of(sp.csr_array(matrix))
+    u, y = rng.normal(size=matrix.shape[1]), rng.normal(size=matrix.shape[0])
+    assert np.allclose(bands.forward(u), matrix @ u, rtol=0, atol=1e-13)
+    assert np.allclose(bands.adjoint(y), matrix.T @ y, rtol=0, atol=1e-13)
+    assert bands.forward(u.astype(np.float32)).dtype == np.float32
+
+
+def test_a_scattered_matrix_is_not_copied_into_bands():
+    assert Bands.of(sp.random_array((400, 400), density=0.05, rng=0, format="csr")) is None

@@ -1,13 +1,13 @@
 """Total variation (TV) as a term, with its dual step compiled.
 
-The image u is flat, and the dual variable z is laid out as in `difference_kernels`.
+The image u is flat, and the dual variable z is laid out as in `kernels.differences`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ...operators.difference_kernels import add_adjoint, clear_edge
+from ...operators.kernels.differences import add_adjoint, clear_edge
 from ...operators.transforms import Gradient
 from ...support.checks import Array, PerEntry
 from ...support.jit import at, clamp, for_kernel, kernel, larger

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...operators.blocks import LinearMap
-from ...operators.difference_kernels import add_adjoint
+from ...operators.kernels.differences import add_adjoint
 from ...operators.transforms import Gradient
 from ...problem.terms.penalty import Penalty
 from ...support.checks import Array, PerEntry

@@ -1,10 +1,21 @@
 """All the image-sized work of a randomized step in one pass over memory, for TV in 2-D or 3-D.
 
-Row by row, it takes TV's dual step (lines 5 to 7 of Algorithm 1), the extrapolation (13 and 14) and
-the next primal step (2). It exists only for speed. A test holds it to the separate kernels.
+It exists only for speed, and a test holds it to the separate kernels. At each pixel it computes
+
+    z'    = P(z + rho Psi u)                 TV's dual step (lines 5 and 6 of Algorithm 1),
+    z_hat = Psi^T (z' - z)                   (line 7),
+    t     = t + z_hat + w_hat                (line 13),
+    t_bar = t + z_hat + w_weight * w_hat     the extrapolation (line 14),
+    u     = clip(u - tau t_bar)              the next primal step (line 2).
+
+P projects onto the unit ball, and w_hat is the back projection of the change of w.
+
+One pass is enough because Psi u needs only the neighbours *ahead* of a pixel, whose u is still old,
+and z_hat needs only the changes of z at the neighbours *behind* it, which are already known. The
+pass goes through the rows of each plane in turn, and keeps those changes in small buffers.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,22 +23,40 @@ from ...problem.terms.total_variation import ball_factor
 from ...support.checks import Array, PerEntry
 from ...support.jit import at, clamp, kernel
 from ...support.threads import MAX_THREADS, share_out
-from .image_kernels import Box
-from .image_kernels import descend as primal_step
+from .image_kernels import Box, descend
 
-#: One axis of TV: its dual variable, the factor on its differences, and its gain. The gain is TV's
-#: weight, times that factor, times the scale of each row's step size.
-Axis = tuple[Array, float, PerEntry]
-#: A slab has at least this many voxels, and a pass takes roughly this long for each.
-SLAB_VOXELS, NANOSECONDS = 1 << 19, 3.0
+#: Threads share a volume in *slabs* of at least this many voxels.
+SLAB_VOXELS = 1 << 19
+#: Roughly what the pass takes for each voxel.
+NANOSECONDS = 3.0
+
+
+class TVSteps(NamedTuple):
+    """The dual step along each axis, the weight on w_hat, and the primal step."""
+
+    rho_deep: float
+    rho_down: float
+    rho_across: float
+    w_weight: float
+    tau: float
+
+
+class Axis(NamedTuple):
+    """One axis of TV: deep (from plane to plane), down (from row to row) or across a row."""
+
+    z: Array
+    #: The factor on the differences, which is one over the spacing.
+    slope: float
+    #: The factor on rho times a difference: `slope`, times TV's weight, times the row's scale.
+    gain: PerEntry
 
 
 @kernel
 def tv_pass(
     w_hat: Array,
-    steps: tuple[float, float, float, float, float],
-    descend: bool,
-    arrays: tuple[Array, Array, Array],
+    steps: TVSteps,
+    moves_u: bool,
+    image: tuple[Array, Array, Array],
     deep: Axis | None,
     plane: tuple[Axis, Axis, int, int],
     isotropic: bool,
@@ -35,104 +64,137 @@ def tv_pass(
     box: Box,
     span: tuple[int, int],
 ) -> Array:
-    """Update TV's dual variables, t, and then u or, without `descend`, t_bar.
+    """Update z and t, and then either u or, unless `moves_u`, t_bar.
 
-    `plane` holds the axes down and across a slice, and its height and width. `deep` is the axis
-    from slice to slice, or None in 2-D, for which numba then compiles no code. `steps` holds the
-    dual steps of the three axes, the weight on w_hat, and tau.
+    `image` holds u, t and t_bar. `plane` holds the axes down and across a plane, and its height and
+    width. `deep` is None in 2-D, and numba then compiles no code for it.
 
-    Only the rows in `span` are updated, counted through all slices. A span that begins after the
-    first slice lacks the change from the slice before it, so its own first slice gets t_bar and
-    keeps its u. The changes that the next span lacks are returned. See `tv_pass_in_parts`.
+    Only the rows in `span` are updated, counted through all planes. A span that begins after the
+    first plane lacks the change of z in the plane before it. So in its own first plane, the
+    step on u is put off. The changes that the next span lacks are returned. See `tv_pass_in_parts`.
     """
-    (u, t, t_bar), (columns, lower, upper) = arrays, box
-    (down, slope_down, gain_down), (across, slope_across, gain_across), height, width = plane
-    real, index, rows = u.dtype.type, np.uintp, down.size // width
-    rho_deep, rho_down, rho_across = real(steps[0]), real(steps[1]), real(steps[2])
-    w_weight, tau = real(steps[3]), real(steps[4])
-    one, inside = real(1), np.ones(width, real)
-    inside[-1] = 0
-    # The divergence needs each dual variable's change at the neighbour behind. So the changes are
-    # kept for as many rows as lie between the two, in buffers that are used in a circle. Those
-    # across a row come after a zero, which stands for the pixel before the first.
-    down_changes, across_changes = np.zeros(2 * width, real), np.zeros(width + 1, real)
+    u, t, t_bar = image
+    columns, lower, upper = box
+    down, across, height, width = plane
+    first_row, last_row = span
+    rows = down.z.size // width
+    real = u.dtype.type
+    index = np.uintp  # An unsigned index saves numba's check for negative ones.
+    one = real(1)
+    has_right = np.ones(width, real)
+    has_right[-1] = 0
+
+    # The changes of z. Those down and deep are kept for as many rows as lie between neighbours, in
+    # buffers that are used in a circle. Those across follow a zero, for the pixel before the first.
+    across_changes = np.zeros(width + 1, real)
+    down_changes = np.zeros(2 * width, real)
     deep_changes = np.zeros(0 if deep is None else (height + 1) * width, real)
 
-    for row in range(span[0], span[1]):
-        moves = descend and (row >= span[0] + height or not span[0])
-        first, more, deeper = index(row * width), row % height < height - 1, row < rows - height
-        here, above = index(row % 2 * width), index((row + 1) % 2 * width)
-        near, far = index(row % (height + 1) * width), index((row + 1) % (height + 1) * width)
-        below, beyond = first + index(width * more), first + index(height * width * deeper)
-        # The very last pixel has no differences.
-        down_changes[here + index(width - 1)] = across_changes[width] = 0
+    for row in range(first_row, last_row):
+        has_below = row % height < height - 1
+        has_behind = row < rows - height
+        # Where this row and the two rows ahead of it start in u.
+        start = index(row * width)
+        below = start + index(width * has_below)
+        behind = start + index(height * width * has_behind)
+        # Where this row and the rows before it start in the buffers.
+        down_now = index(row % 2 * width)
+        down_before = index((row + 1) % 2 * width)
+        deep_now = index(row % (height + 1) * width)
+        deep_before = index((row + 1) % (height + 1) * width)
+
+        # The very last pixel has no differences, and the next loop must not read beyond it.
+        down_changes[down_now + index(width - 1)] = across_changes[width] = 0
         if deep is not None:
-            deep_changes[near + index(width - 1)] = 0
+            deep_changes[deep_now + index(width - 1)] = 0
         for i in range(width - (row == rows - 1)):
-            k = first + index(i)
-            old_a, old_b, old_c, c = down[k], across[k], real(0), real(0)
-            a = real(more) * (old_a + rho_down * at(gain_down, k) * (u[below + index(i)] - u[k]))
-            b = inside[i] * (old_b + rho_across * at(gain_across, k) * (u[k + index(1)] - u[k]))
+            j = index(i)
+            k = start + j
+            old_down, old_across, old_deep = down.z[k], across.z[k], real(0)
+            rise = real(steps.rho_down) * at(down.gain, k) * (u[below + j] - u[k])
+            z_down = real(has_below) * (old_down + rise)
+            rise = real(steps.rho_across) * at(across.gain, k) * (u[k + index(1)] - u[k])
+            z_across = has_right[i] * (old_across + rise)
+            z_deep = real(0)
             if deep is not None:
-                old_c, difference = deep[0][k], u[beyond + index(i)] - u[k]
-                c = real(deeper) * (old_c + rho_deep * at(deep[2], k) * difference)
+                old_deep = deep.z[k]
+                rise = real(steps.rho_deep) * at(deep.gain, k) * (u[behind + j] - u[k])
+                z_deep = real(has_behind) * (old_deep + rise)
+
             if isotropic:
-                shrink = ball_factor(a * a + b * b + c * c, one)
-                a, b, c = shrink * a, shrink * b, shrink * c
+                shrink = ball_factor(z_down * z_down + z_across * z_across + z_deep * z_deep, one)
+                z_down, z_across, z_deep = shrink * z_down, shrink * z_across, shrink * z_deep
             else:
-                a, b, c = clamp(a, -one, one), clamp(b, -one, one), clamp(c, -one, one)
-            down[k], across[k] = a, b
-            down_changes[here + index(i)] = at(weight, k) * real(more) * (a - old_a)
-            across_changes[i + 1] = at(weight, k) * inside[i] * (b - old_b)
+                z_down = clamp(z_down, -one, one)
+                z_across = clamp(z_across, -one, one)
+                z_deep = clamp(z_deep, -one, one)
+
+            # numba drops a write to `down.z[k]` as dead code, so the field is taken by its index.
+            down[0][k], across[0][k] = z_down, z_across
+            down_changes[down_now + j] = at(weight, k) * real(has_below) * (z_down - old_down)
+            across_changes[i + 1] = at(weight, k) * has_right[i] * (z_across - old_across)
             if deep is not None:
-                deep[0][k] = c
-                deep_changes[near + index(i)] = at(weight, k) * real(deeper) * (c - old_c)
+                deep[0][k] = z_deep
+                deep_changes[deep_now + j] = at(weight, k) * real(has_behind) * (z_deep - old_deep)
+
+        lacks_changes = first_row > 0 and row < first_row + height
         for i in range(width):
-            k, j = first + index(i), index(i)
-            z_hat = real(slope_down) * (down_changes[above + j] - down_changes[here + j])
-            z_hat += real(slope_across) * (across_changes[i] - across_changes[i + 1])
+            j = index(i)
+            k = start + j
+            z_hat = real(down.slope) * (down_changes[down_before + j] - down_changes[down_now + j])
+            z_hat += real(across.slope) * (across_changes[i] - across_changes[i + 1])
             if deep is not None:
-                z_hat += real(deep[1]) * (deep_changes[far + j] - deep_changes[near + j])
+                change = deep_changes[deep_before + j] - deep_changes[deep_now + j]
+                z_hat += real(deep.slope) * change
             t[k] = total = t[k] + (z_hat + w_hat[k])
-            bar = total + (z_hat + w_weight * w_hat[k])
-            if moves:
-                u[k] = clamp(u[k] - tau * at(columns, k) * bar, at(lower, k), at(upper, k))
+            extrapolated = total + (z_hat + real(steps.w_weight) * w_hat[k])
+            if moves_u and not lacks_changes:
+                moved = u[k] - real(steps.tau) * at(columns, k) * extrapolated
+                u[k] = clamp(moved, at(lower, k), at(upper, k))
             else:
-                t_bar[k] = bar
+                t_bar[k] = extrapolated
     return deep_changes
 
 
 def tv_pass_in_parts(
     w_hat: Array,
-    steps: tuple[float, float, float, float, float],
-    descend: bool,
-    arrays: tuple[Array, Array, Array],
-    dual: tuple[Array, Array],
+    steps: TVSteps,
+    moves_u: bool,
+    image: tuple[Array, Array, Array],
+    dual: tuple[Array, Array, float],
     box: Box,
 ) -> None:
     """Run `tv_pass` on slabs of a volume at once, for isotropic TV with no weights.
 
-    `dual` holds z, as 3 x slices x height x width, and each voxel's gain. The bounds in `box` are
-    single numbers. The slabs do not depend on the number of threads, so neither does the result.
+    `dual` holds z, as 3 x planes x height x width, each voxel's gain, and the slope across a
+    row. The bounds in `box` are single numbers. The slabs do not depend on the number of threads,
+    so neither does the result.
     """
-    z, gains = dual
-    (_, slices, height, width), one = z.shape, z.dtype.type(1)
-    deep, *plane = ((part, 1.0, gains) for part in z.reshape(3, -1))
-    parts = min(max(w_hat.size // SLAB_VOXELS, 1), MAX_THREADS, slices)
-    edges = [height * (slices * k // parts) for k in range(parts + 1)]
-    fixed: Any = w_hat, steps, descend, arrays, deep, (*plane, height, width), True, one, box
-    lacking = {}
+    z, gains, slope = dual
+    _, planes, height, width = z.shape
+    deep, down = (Axis(part.ravel(), 1.0, gains) for part in z[:2])
+    across = Axis(z[2].ravel(), slope, gains)
+    steps = TVSteps(*steps[:2], slope * steps.rho_across, *steps[3:])
+    plane, weight = (down, across, height, width), z.dtype.type(1)
+    count = min(max(w_hat.size // SLAB_VOXELS, 1), MAX_THREADS, planes)
+    edges = [height * (planes * k // count) for k in range(count + 1)]
+    changes_before = {}
 
     def run(start: int, stop: int) -> None:
         for k in range(start, stop):
-            lacking[edges[k + 1]] = tv_pass(*fixed, span=(edges[k], edges[k + 1]))  # type: ignore[misc]
+            span = edges[k], edges[k + 1]
+            changes = tv_pass(w_hat, steps, moves_u, image, deep, plane, True, weight, box, span)
+            changes_before[edges[k + 1]] = changes
 
-    share_out(run, parts, NANOSECONDS * w_hat.size)
+    share_out(run, count, NANOSECONDS * w_hat.size)
+
+    # Finish the first plane of each slab, now that the change of z before it is known.
     for edge in edges[1:-1]:
-        first: Any = slice(edge * width, (edge + height) * width)
-        u, t, t_bar, columns = (np.asarray(x)[first] for x in (*arrays, box[0]))
-        change = lacking[edge].reshape(-1, width)[np.arange(edge - height, edge) % (height + 1)]
-        t += change.ravel()
-        t_bar += 2 * change.ravel()
-        if descend:
-            primal_step(u, t_bar, steps[4], (columns, *box[1:]))
+        first_plane: Any = slice(edge * width, (edge + height) * width)
+        u, t, t_bar, columns = (np.asarray(x)[first_plane] for x in (*image, box[0]))
+        places = np.arange(edge - height, edge) % (height + 1)
+        change = changes_before[edge].reshape(-1, width)[places].ravel()
+        t += change
+        t_bar += 2 * change
+        if moves_u:
+            descend(u, t_bar, steps.tau, (columns, *box[1:]))

@@ -10,7 +10,7 @@ from ...problem.standard_form import StandardForm
 from ...support.checks import Array, PerEntry
 from ...support.jit import for_kernel
 from ..primal_weight import StepSizes
-from .fused import tv_pass
+from .fused import Axis, TVSteps, tv_pass
 from .image_kernels import descend, descend_l1, descend_moduli, extrapolate
 
 
@@ -94,7 +94,7 @@ class FusedUpdate(ImageUpdate):
             return for_kernel(values[:n] if np.ndim(values) else values, u.dtype)  # type: ignore[index]
 
         axes = [
-            (dual, slope, on_image(slope * psi.weight * on_image(rows)))
+            Axis(dual, slope, on_image(slope * psi.weight * on_image(rows)))
             for psi, duals, rows in zip(tvs, z, scales.rows, strict=False)
             for dual, slope in zip(duals.reshape(-1, n), psi.slopes, strict=True)
         ]
@@ -115,8 +115,9 @@ class FusedUpdate(ImageUpdate):
             return super().run(chosen, w_hat, steps, last)
         n, w_weight = self.count, float(len(steps.blocks))
         # An isotropic TV is one term, whose step size serves all three axes.
-        numbers: Any = (*(3 * steps.terms)[-3:], w_weight, steps.primal)
-        tv_pass(w_hat, numbers, not last, *self.arguments)
+        rho_deep, rho_down, rho_across = (3 * steps.terms)[-3:]
+        tv_steps = TVSteps(rho_deep, rho_down, rho_across, w_weight, steps.primal)
+        tv_pass(w_hat, tv_steps, not last, *self.arguments)
         if n < w_hat.size:  # The unknowns after the image, such as the offsets of stripes.
             extrapolate(self.t[n:], self.t_bar[n:], self.z_hat[n:], 0.0, w_hat[n:], w_weight)
             if not last:

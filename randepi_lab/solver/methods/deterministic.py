@@ -46,9 +46,8 @@ class Deterministic:
             iteration.set_steps(self.steps())
         age = epoch + 1 - progress.first_epoch
         error = iteration.step(restarts.since, None if restarts.anchored else p.step_factor(age))
-        if (
-            error < -restarts.first_error < 0
-        ):  # A negative square shows that the steps are too long.
+        # A negative square shows that the steps are too long.
+        if error < -restarts.first_error < 0:
             rule.double_squared_norms()
             iteration.set_steps(self.steps())
 
@@ -59,7 +58,7 @@ class Deterministic:
             restarts.restart(norm(moved / np.sqrt(sizes)), p)
             if p.adaptive_steps:
                 reached = distances(scales, [u - self.prediction.offset, *iteration.stepped()])
-                is_early = progress.doubt >= p.early_doubt
+                is_early = progress.doubt >= p.early_doubt or not p.early_reference
                 pull = 0.0 if restarts.anchored or is_early else p.reference_pull
                 rule.update_deterministic(moved, reached, progress.doubt, pull, p)
                 if is_early:

@@ -6,8 +6,8 @@ Indices are cast to unsigned integers, which saves numba's check for negative on
 
 import numpy as np
 
-from ..support.checks import Array
-from ..support.jit import kernel
+from ...support.checks import Array
+from ...support.jit import kernel
 
 
 @kernel

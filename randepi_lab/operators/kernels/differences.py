@@ -6,8 +6,8 @@ differences have one row for each axis, and are zero at its far edge (the Neuman
 
 import numpy as np
 
-from ..support.checks import Array, PerEntry
-from ..support.jit import at, kernel
+from ...support.checks import Array, PerEntry
+from ...support.jit import at, kernel
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The compiled products of matrices and of finite differences."""
