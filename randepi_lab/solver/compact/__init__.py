@@ -1,6 +1,8 @@
 """A solver for one problem, 3-D TV with a non-negative projector, at the size of a whole volume.
 
 `solve` takes any problem, and its scales and proofs hold dozens of float64 copies of the unknown.
-This solver runs the same step, with the same fused kernel, but knows its problem in advance. So it
-needs a fifth of the memory. Start with `driver`.
+This solver knows its problem in advance, and so needs a fifth of the memory.
+
+Read `problem` first, and then `checker`, on which alone every status rests. `iteration` proposes
+a volume, `search` proposes a dual point, and `driver` decides when to ask the checker.
 """

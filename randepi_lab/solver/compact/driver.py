@@ -1,43 +1,54 @@
-"""The compact solver's loop: run an epoch, adjust the multiplier, and try for a proof.
+"""The compact solver's loop: run an epoch, try for a proof, and adjust the multiplier.
 
-If epsilon is given, the multiplier is adjusted until the misfit is just below it. If not, the
-multiplier stays as it is, and epsilon is the misfit of the volume that is returned. Either way,
-"converged" means that the volume meets the constraint, and that its objective is proved to be
-within `tol` of the least.
+The iteration solves the *penalised* problem, TV(u) + |s|_1 + lambda / 2 |Phi u + s - v|^2. Its
+solution also solves the constrained problem whose epsilon is that solution's own misfit. So there
+are two ways to run.
+
+- With no epsilon, lambda stays as it is, and epsilon is the misfit of the volume that is returned.
+- With an epsilon, lambda is adjusted until the misfit is just below it. Only a proof that no volume
+  reaches that epsilon can replace it by a larger one.
+
+Either way, "converged" means that `checker` has found the volume to be feasible, and its objective
+to be within `tol` of a lower bound on the optimum.
 """
 
+import json
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
-from ...support.vectors import DOUBLE, ROUNDING_UNITS
-from ..parameters import Parameters
+from ...support.vectors import DOUBLE, ROUNDING_UNITS, SINGLE
 from ..primal_weight import StepRule
-from .iteration import GRADIENT_NORM, CompactIteration
+from . import checker, search
+from .iteration import CompactIteration
+from .parameters import CompactParameters
 from .problem import VolumeProblem
-from .proof import CompactProver
+
+#: The named arrays from which a run can go on.
+State = dict[str, Any]
 
 
 @dataclass
 class CompactState:
     """All that a run knows besides the iteration's arrays. A checkpoint stores every field."""
 
+    #: lambda.
     multiplier: float
-    #: The bound on the misfit, or None if it is to be the misfit of the result.
-    epsilon: float | None
-    #: The slope of log misfit against log multiplier.
+    #: The misfit falls as lambda^(-slope).
     slope: float
-    epochs: int = 0
-    #: The earliest epochs for the next change of the multiplier, and for the next proof.
-    next_change: int = 0
+    #: The earliest epochs for the next change of lambda, and for the next attempt at a proof.
+    next_change: int
     next_proof: int = 0
-    #: The multiplier before its last change, and the misfit that it gave, or zeros.
-    last_multiplier: float = 0.0
-    last_misfit: float = 0.0
+    epochs: int = 0
+    #: Each earlier lambda, with the misfit that it gave.
+    tried: list[tuple[float, float]] = field(default_factory=list)
     #: For how many epochs in a row the estimated gap has been small.
     calm_epochs: int = 0
+    #: What takes the place of an epsilon that is proved to be out of reach, or zero.
+    raised_epsilon: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -51,121 +62,160 @@ class Outcome:
 
 class CompactDriver:
     def __init__(
-        self, problem: VolumeProblem, multiplier: float, epsilon: float | None, p: Parameters
+        self, problem: VolumeProblem, multiplier: float, epsilon: float | None, p: CompactParameters
     ) -> None:
-        """`multiplier` is the one to keep or, if there is an `epsilon`, the one to start from."""
-        self.problem, self.p, self.prover = problem, p, CompactProver(problem, p)
-        self.iteration = CompactIteration(problem)
-        norms = np.array([math.sqrt(GRADIENT_NORM)]), self.iteration.block_norms
-        self.rule = StepRule(*norms, np.array([p.compact_share]))
-        first_change = p.compact_warm_up[0] + p.compact_settling
-        self.state = CompactState(
-            multiplier, epsilon, p.compact_slopes[1], next_change=first_change
-        )
+        """`multiplier` is the lambda to keep or, with an `epsilon`, the one to start from."""
+        self.problem, self.given_epsilon, self.p = problem, epsilon, p
+        self.iteration = CompactIteration(problem, p)
+        gradient_norms = np.sqrt([problem.squared_gradient_norm])
+        self.rule = StepRule(gradient_norms, self.iteration.block_norms, np.array([p.tv_share]))
+        first_change = p.warm_up_epochs + p.adjustment_epochs
+        self.state = CompactState(multiplier, p.first_slope, first_change)
+
+    @property
+    def epsilon(self) -> float | None:
+        """The bound on the misfit, or None if it is to be the misfit of the result."""
+        if self.given_epsilon is None:
+            return None
+        return max(self.given_epsilon, self.state.raised_epsilon)
+
+    def stored(self) -> State:
+        """Return all that a later run needs to go on from here. The arrays are not copied."""
+        return self.iteration.variables() | {"state": json.dumps(asdict(self.state))}
+
+    def restore(self, stored: State) -> None:
+        """Go on from a stored state, and empty it. A corrupt one cannot lead to a false proof."""
+        self.state = CompactState(**json.loads(str(stored["state"])))
+        # Only this run's own proof may replace the user's epsilon.
+        self.state.raised_epsilon = 0.0
+        self.iteration.restore(stored)
 
     def run(self, tol: float, seed: int, max_epochs: int, must_stop: Callable[[], bool]) -> Outcome:
-        """Iterate until there is a proof. `must_stop` is asked after each epoch."""
+        """Iterate until there is a proof. A run can be resumed wherever it asks `must_stop`."""
         state, iteration = self.state, self.iteration
-        if not state.epochs and (outcome := self._constant_volume()):
-            return outcome
-        status = "max_epochs"
-        while state.epochs < max_epochs:
-            misfit = self._advance(seed)
-            objective = self.prover.objective(iteration.u, iteration.offsets)
-            bound = self.prover.data_part(iteration.w, state.epsilon or misfit)
-            if self._is_promising(objective, bound, tol) and (
-                outcome := self._proof(objective, tol)
-            ):
+        while True:
+            if outcome := self._constant_proof() or self._proof(tol):
                 return outcome
-            if state.epsilon is not None and state.epochs >= state.next_change:
-                self._adjust_multiplier(state.epsilon, objective, tol)
-            if must_stop():
-                status = "stopped"
+            if self.epsilon is not None and state.epochs >= state.next_change:
+                self._adjust_multiplier(self.epsilon, tol)
+            is_stopped = must_stop()
+            if is_stopped or state.epochs >= max_epochs:
                 break
-        epsilon = state.epsilon or self.problem.misfit(iteration.u, iteration.offsets)
-        return Outcome(status, epsilon, 1.0, state.epochs)
+            self._advance(seed, tol)
+        epsilon = self.epsilon or checker.misfit(self.problem, iteration.u, iteration.offsets)
+        return Outcome("stopped" if is_stopped else "max_epochs", epsilon, 1.0, state.epochs)
 
-    def _advance(self, seed: int) -> float:
-        """Run one epoch, and return the misfit that it saw."""
-        state, rule, (warm_up, fraction) = self.state, self.rule, self.p.compact_warm_up
-        multiplier = state.multiplier * (fraction if state.epochs < warm_up else 1.0)
-        damping = self.p.compact_damping / math.sqrt(state.multiplier * self.problem.largest)
-        least, most = self.p.compact_damping_range
-        rule.tau = 1 / (min(max(damping, least), most) * multiplier * rule.coupling)
+    def _advance(self, seed: int, tol: float) -> None:
+        """Run one epoch, and note whether the estimated gap is small."""
+        state, iteration, p = self.state, self.iteration, self.p
+        multiplier = state.multiplier
+        if state.epochs < p.warm_up_epochs:
+            multiplier *= p.warm_up_fraction
+        damping = p.damping_scale / math.sqrt(state.multiplier * self.problem.largest)
+        damping = min(max(damping, p.least_damping), p.most_damping)
+        self.rule.tau = 1 / (damping * multiplier * self.rule.coupling)
         # Each epoch has its own random stream, so a resumed run draws as an unbroken one does.
         rng = np.random.default_rng([seed, state.epochs])
+        misfit = iteration.run(multiplier, self.rule.steps(p), rng)
         state.epochs += 1
-        return self.iteration.run(multiplier, rule.steps(self.p), rng)
 
-    def _constant_volume(self) -> Outcome | None:
-        """Try the constant volume that fits best. If it meets the constraint, it is optimal."""
-        problem, iteration, epsilon = self.problem, self.iteration, self.state.epsilon
-        if epsilon is None and problem.ceiling:
+        objective = self._objective()
+        estimate = checker.data_part(self.problem, iteration.w, self.epsilon or misfit)
+        is_calm = abs(objective - estimate) <= p.gap_trigger * tol * objective
+        state.calm_epochs = state.calm_epochs + 1 if is_calm else 0
+
+    def _objective(self) -> float:
+        return checker.objective(self.problem, self.iteration.u, self.iteration.offsets)
+
+    def _proof(self, tol: float) -> Outcome | None:
+        """Try to prove that the iterate has converged, if that seems likely and it is time."""
+        problem, state, iteration, p = self.problem, self.state, self.iteration, self.p
+        if state.calm_epochs < p.calm_epochs or state.epochs < state.next_proof:
             return None
-        ones, along, square = np.ones_like(iteration.u), 0.0, 0.0
-        for views, block in zip(problem.views, problem.blocks, strict=True):
-            lengths, data = block.forward(ones), problem.data[views].ravel()
-            along += float(np.nansum(lengths * data))
-            square += float(np.square(lengths[np.isfinite(data)]).sum())
-        ones *= min(max(along / (square or 1.0), 0.0), problem.ceiling)
-        if float(np.nansum(np.square(problem.data), dtype=float)) - along**2 / (
-            square or 1.0
-        ) > 2 * (epsilon or 0.0):
-            return None  # It is far from fitting, so the exact product is not worth its time.
-        if problem.misfit(ones, iteration.offsets) > (epsilon or 0.0):
+        objective = self._objective()
+        misfit = checker.misfit(problem, iteration.u, iteration.offsets)
+        epsilon = self.epsilon or _rounded_up(misfit)
+        if not (misfit <= epsilon < math.inf and 0 < objective < math.inf):
+            state.next_proof = max(state.next_change, state.epochs) + 1
             return None
-        iteration.u[:] = ones
-        return Outcome("converged", epsilon or 0.0, 0.0, 0)
 
-    def _is_promising(self, objective: float, bound: float, tol: float) -> bool:
-        """Say whether to try for a proof, from the gap without its terms in the ceiling.
-
-        That estimate swings about zero, so one small value may be only a crossing.
-        """
-        state = self.state
-        is_small = abs(objective - bound) <= self.p.compact_calm[0] * tol * objective
-        state.calm_epochs = (state.calm_epochs + 1) * is_small
-        return state.calm_epochs >= self.p.compact_calm[1] and state.epochs >= state.next_proof
-
-    def _proof(self, objective: float, tol: float) -> Outcome | None:
-        state, iteration = self.state, self.iteration
-        misfit = self.problem.misfit(iteration.u, iteration.offsets)
-        epsilon = state.epsilon or misfit * (1 + ROUNDING_UNITS * DOUBLE)
-        if misfit > epsilon:
-            state.next_proof = state.next_change + 1
-            return None
-        # A proof may take up to half as many steps as the run has.
-        goal, steps = (1 - tol) * objective, state.epochs * len(self.problem.blocks) // 2
-        bound = (
-            self.prover.lower_bound(iteration.z, iteration.w, epsilon, goal, steps)
-            if goal > 0
-            else 0.0
-        )
-        if bound >= goal:
-            return Outcome(
-                "converged", epsilon, 1 - bound / objective if objective else 0.0, state.epochs
-            )
-        state.next_proof = math.ceil(self.p.compact_retry_growth * state.epochs)
+        goal = (1 - tol) * objective
+        run_steps = state.epochs * len(problem.blocks)
+        max_steps = max(run_steps // 2, p.least_rounds * p.round_steps)
+        point = search.dual_point(problem, iteration.z, iteration.w, epsilon, goal, max_steps, p)
+        if point and (bound := checker.lower_bound(problem, *point, epsilon)) >= goal:
+            return Outcome("converged", epsilon, 1 - bound / objective, state.epochs)
+        state.next_proof = math.ceil((1 + p.retry_wait) * state.epochs)
         return None
 
-    def _adjust_multiplier(self, epsilon: float, objective: float, tol: float) -> None:
-        """Take a secant step towards a misfit that is slightly below epsilon."""
-        state, p, iteration = self.state, self.p, self.iteration
-        misfit = self.problem.misfit(iteration.u, iteration.offsets, exact=False)
-        state.next_change, most = state.epochs + p.compact_settling, p.compact_largest_change
+    def _constant_proof(self) -> Outcome | None:
+        """Try the constant volume that fits best. Its objective is zero, which none can beat.
+
+        No relative gap could show that. With no epsilon, the constant volume is taken if it is a
+        better solution of the penalised problem than the iterate, as it is for a scan of air.
+        """
+        problem, state, iteration = self.problem, self.state, self.iteration
+        level, least_misfit = problem.best_constant
+        if self.epsilon is not None:
+            is_worth_checking = not state.epochs and least_misfit <= 2 * self.epsilon
+        elif state.epochs and not state.epochs % self.p.check_epochs:
+            misfit = problem.misfit(iteration.u, iteration.offsets)
+            is_worth_checking = state.multiplier / 2 * (least_misfit - misfit) <= self._objective()
+        else:
+            is_worth_checking = not problem.largest
+        if not is_worth_checking:
+            return None
+        u, offsets = np.full_like(iteration.u, level), np.zeros_like(iteration.offsets)
+        misfit = checker.misfit(problem, u, offsets)
+        epsilon = self.epsilon or _rounded_up(misfit)
+        if misfit > epsilon or checker.objective(problem, u, offsets):
+            return None
+        iteration.u[:], iteration.offsets[:] = u, offsets
+        return Outcome("converged", epsilon, 0.0, state.epochs)
+
+    def _adjust_multiplier(self, epsilon: float, tol: float) -> None:
+        """Move lambda towards a misfit just below epsilon, by the secant method in logarithms."""
+        problem, state, iteration, p = self.problem, self.state, self.iteration, self.p
+        misfit = problem.misfit(iteration.u, iteration.offsets)
+        state.next_change = state.epochs + p.adjustment_epochs
         if not misfit:
             return
-        change = state.multiplier / (state.last_multiplier or state.multiplier)
-        if change >= most and epsilon < misfit and p.compact_stall[0] * misfit > state.last_misfit:
-            state.epsilon = epsilon = p.compact_stall[1] * misfit
-        elif abs(math.log(change)) > -p.compact_slopes[1]:  # A small change shows only the drift.
-            slope = math.log(misfit / state.last_misfit) / math.log(change)
-            state.slope = min(max(slope, p.compact_slopes[0]), p.compact_slopes[2])
-        # To first order, the objective rises by half the multiplier for each unit of misfit.
-        margin = min(
-            2 * p.inside_cost * tol * objective / state.multiplier, p.inside_cost * epsilon
+        last_multiplier, last_misfit = (
+            state.tried[-1] if state.tried else (state.multiplier, misfit)
         )
-        state.last_multiplier, state.last_misfit = state.multiplier, misfit
-        step = math.log((epsilon - margin) / misfit) / state.slope
-        factor = most if step >= math.log(most) else math.exp(max(step, -math.log(most)))
-        state.multiplier *= factor
+        state.tried.append((state.multiplier, misfit))
+        last_step = math.log(state.multiplier / last_multiplier)
+        if abs(last_step) > p.least_telling_step:
+            slope = math.log(last_misfit / misfit) / last_step
+            state.slope = min(max(slope, p.least_slope), p.largest_slope)
+        has_stalled = misfit > epsilon and state.slope <= p.least_slope
+        if has_stalled and self._is_out_of_reach(epsilon):
+            self._raise_epsilon(p.stall_margin * misfit)
+            return
+
+        # To first order, the objective rises by lambda / 2 for each unit by which the misfit falls.
+        affordable = 2 * tol * self._objective() / state.multiplier
+        target = epsilon - p.inside_cost * min(affordable, epsilon)
+        limit = math.log(p.largest_adjustment)
+        step = min(max(math.log(misfit / target) / state.slope, -limit), limit)
+        # With a larger lambda, TV's part of a step would be lost in the rounding of the data's.
+        state.multiplier = min(state.multiplier * math.exp(step), 1 / (SINGLE * problem.largest))
+
+    def _raise_epsilon(self, epsilon: float) -> None:
+        """Go back to the least lambda that met a new epsilon. Reset w, which has grown since."""
+        state = self.state
+        state.multiplier = min(
+            multiplier for multiplier, misfit in state.tried if misfit <= epsilon
+        )
+        state.raised_epsilon, state.tried = epsilon, []
+        state.next_change += 2 * self.p.adjustment_epochs
+        self.iteration.forget_dual()
+
+    def _is_out_of_reach(self, epsilon: float) -> bool:
+        ray = search.dual_ray(self.problem, self.iteration.w, epsilon)
+        return ray is not None and checker.proves_infeasible(self.problem, ray, epsilon)
+
+
+def _rounded_up(misfit: float) -> float:
+    """Return an epsilon that this misfit meets in whatever order it is summed."""
+    return misfit * (1 + ROUNDING_UNITS * DOUBLE)
