@@ -17,7 +17,9 @@ import psutil
 import tifffile
 
 import randepi_lab as rl
-from randepi_lab.ct.jobs import stacks
+from randepi_lab.ct.calibration.notes import Notes
+from randepi_lab.ct.jobs import stack_run
+from randepi_lab.ct.jobs.outcomes import Outcome
 from randepi_lab.scans import rows
 from randepi_lab.study.plots import Table
 
@@ -53,7 +55,7 @@ def _cost(write: Callable[[Path, Any], Path], views: int, count: int) -> tuple[f
     with (
         tempfile.TemporaryDirectory() as folder,
         patch.object(rows, "BAND_BYTES", BAND_ROWS * frames[:, 0].nbytes),
-        patch.object(stacks, "_work", _unsolved),
+        patch.object(stack_run, "_work", _unsolved),
     ):
         path = write(Path(folder), frames)
         start = time.perf_counter(), _bytes_read()
@@ -69,10 +71,10 @@ def _bytes_read() -> float:
     return getattr(counters, "read_chars", np.nan)
 
 
-def _unsolved(readings: Any, row: int, *_: Any) -> tuple[dict[str, Any], Any]:
+def _unsolved(readings: Any, row: int, *_: Any) -> Outcome:
     """Stand in for a row's reconstruction, with an image too small to add to the bytes read."""
-    record = {"row": row, "center": 0.0, "sigma": 0.0, "status": "converged", "notes": []}
-    return record, np.zeros((2, 2), np.float32)
+    record = {"row": row, "center": 0.0, "sigma": 0.0, "status": "converged"} | Notes().record()
+    return Outcome(record, np.zeros((2, 2), np.float32), {})
 
 
 def _write_hdf5(folder: Path, frames: Any) -> Path:

@@ -54,9 +54,17 @@ def read_angle_table(path: Path, decimal: str | None) -> tuple[Array, str | None
     if len(columns) != 1:
         raise ValueError(
             f"it has {values.shape[1]} columns of numbers: head exactly one of them 'angle', "
-            "or pass angles= as an array"
+            "or pass angles= as a list"
         )
     return values[:, columns[0]], unit_named_in(names[columns[0]]) or unit_named_in(table.remarks)
+
+
+def _is_golden(angles: Array) -> bool:
+    """Return whether the steps are a golden angle in radians, and not a round number near one."""
+    steps = np.abs(np.diff(angles))
+    usual = np.sort(steps)[steps.size // 2]
+    step = steps[np.abs(steps - usual) < 0.1].mean()  # The mean undoes the angles' rounding.
+    return bool(np.abs(step - _GOLDEN_RADIANS).min() < min(2e-4, abs(step - step.round(2))))
 
 
 def in_degrees(values: Array, unit: str | None, notes: list[str], presume_degrees: bool) -> Array:
@@ -71,8 +79,8 @@ def in_degrees(values: Array, unit: str | None, notes: list[str], presume_degree
     if angles.ndim != 1 or angles.size < 2 or not np.ptp(angles):
         raise ValueError(f"angles must list at least two different angles, got {angles.shape}")
     if unit is None:
-        span, step = np.ptp(angles), abs(np.median(np.diff(angles)))
-        if span >= 30 and np.abs(step - _GOLDEN_RADIANS).min() > 2e-4:
+        span = np.ptp(angles)
+        if span >= 30 and not _is_golden(angles):
             unit = "degrees"
         elif 0.5 <= span <= 6.5 and (angles % 1).any():
             unit = "radians"

@@ -10,6 +10,11 @@ from ..support.checks import Array, PerEntry
 #: A group of flats that is dimmer than this fraction of the brightest group is left out, because
 #: it was taken with the shutter closed.
 MIN_FLAT_LEVEL = 0.1
+#: The largest counts of detectors with 8 to 16 bits.
+FULL_SCALES = tuple(2**bits - 1 for bits in (8, 10, 12, 14, 16))
+#: The second differences of white noise change their sign in 73% of the steps, and those of a
+#: smooth signal in far fewer than this fraction.
+NOISY_CHANGES = 0.62
 
 
 def _median(values: Array, axis: int | None = None) -> Array:
@@ -51,6 +56,27 @@ def margin_levels(counts: Array, darks: Array | None) -> Array:
     """Return minus the logarithm of the open beam that `line_integrals` assumes without flats."""
     dark = 0.0 if darks is None else _mean_frame(darks)
     return np.asarray(-np.log(_beam_in_margins(_positive(counts - dark))))
+
+
+def count_saturated(counts: Array) -> int:
+    """Return how many readings are piled up at the highest count.
+
+    Air without noise piles up too. So that count must be a full scale, or the others must be noisy.
+    """
+    top = np.fmax.reduce(counts, axis=None, initial=0)
+    is_top = counts == top
+    # Zingers reach the top singly, and a few counts that merely happen to be equal do so too.
+    runs = int((is_top[:, 2:] & is_top[:, 1:-1] & is_top[:, :-2]).sum())
+    if runs < len(counts):
+        return 0
+    bends = np.diff(np.where(is_top, np.nan, counts), 2, axis=1)
+    products = (bends[:, 1:] * bends[:, :-1]).ravel()
+    products = products[np.isfinite(products)]
+    # Rounding alone makes bends of up to two counts, or a millionth of a float.
+    rounding = 2.0 if top % 1 == 0 and top > 1 else 1e-6 * top
+    is_noisy = products.size and np.mean(products < 0) > NOISY_CHANGES
+    is_noisy = is_noisy and np.median(np.abs(products)) > rounding**2
+    return int(is_top.sum()) if top in FULL_SCALES or is_noisy else 0
 
 
 def _beam_in_margins(signal: Array) -> Array:

@@ -1,7 +1,7 @@
 """`Frames`: one stored array with named axes, and the reading of parts of it."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
@@ -78,9 +78,13 @@ class Frames:
     axes: Axes
     #: The frames to take, in ascending order, if the array mixes roles as in NXtomo.
     indices: Array | None = None
+    #: The rows and the bins to take, by the names of those axes, if the frames are cropped.
+    crop: Mapping[str, range] = field(default_factory=dict)
 
     def length(self, contents: Contents, axis: str) -> int:
-        """Return the stored array's length along a named axis, or 1 if it has no such axis."""
+        """Return the cropped array's length along a named axis, or 1 if it has no such axis."""
+        if axis in self.crop:
+            return len(self.crop[axis])
         return contents[self.name].shape[self.axes.index(axis)] if axis in self.axes else 1
 
     def check_size(self, contents: Contents) -> None:
@@ -147,21 +151,45 @@ class Frames:
         The result is None for a single row, for an array that mixes roles, and where whole frames
         are expensive to read.
         """
-        views, rows, bins = (self.length(contents, axis) for axis in AXES)
-        if self.axes[0] != "views" or self.indices is not None or not 1 < rows <= MAX_FRAME // bins:
+        rows = self.length(contents, "rows")
+        if self.indices is not None or rows == 1:
             return None
-        step = {"rows": -(-rows // SAMPLE_SIDE), "bins": -(-bins // SAMPLE_SIDE)}
-        step["views"] = max(views // SAMPLE_FRAMES, 1)
-        values = self._read(contents, {axis: slice(None, None, n) for axis, n in step.items()})
-        return real_array(self.name, values, finite=False), range(0, rows, step["rows"])
+        if (values := self.thinned(contents, SAMPLE_FRAMES, SAMPLE_SIDE)) is None:
+            return None
+        return real_array(self.name, values, finite=False), range(0, rows, -(-rows // SAMPLE_SIDE))
+
+    def thinned(self, contents: Contents, count: int, side: int) -> Array | None:
+        """Return about `count` frames with at most `side` rows and bins, if they are cheap."""
+        rows, bins = self.length(contents, "rows"), self.length(contents, "bins")
+        if rows * bins > MAX_FRAME or ("views" in self.axes[1:] and rows > 1):
+            return None
+        spans = {"rows": slice(0, None, -(-rows // side)), "bins": slice(0, None, -(-bins // side))}
+        numbers = self.numbers(contents)
+        step = max(len(numbers) // count, 1)
+        if self.indices is None:
+            return self._read(contents, spans | {"views": slice(0, None, step)})
+        views = (slice(number, number + 1) for number in numbers[::step])
+        return np.concatenate([self._read(contents, spans | {"views": view}) for view in views])
+
+    @property
+    def is_transposed(self) -> bool:
+        """Whether the stored frames have their bins before their rows."""
+        return [axis for axis in self.axes if axis in AXES[1:]] == ["bins", "rows"]
+
+    def cropped(self, rows: range, bins: range) -> "Frames":
+        return replace(self, crop={"rows": rows, "bins": bins})
 
     def transposed(self) -> "Frames":
         """Return the same frames, with rows and bins exchanged."""
         swap: dict[str | None, str] = {"rows": "bins", "bins": "rows"}
-        return replace(self, axes=tuple(swap.get(axis, axis) for axis in self.axes))
+        crop = {swap[axis]: kept for axis, kept in self.crop.items()}
+        return replace(self, axes=tuple(swap.get(axis, axis) for axis in self.axes), crop=crop)
 
     def _read(self, contents: Contents, spans: dict[str, slice]) -> Array:
         """Read a slice along each named axis, and return it as views x rows x bins."""
+        for axis, kept in self.crop.items():
+            wanted = kept[spans.get(axis, slice(None))]
+            spans = spans | {axis: slice(wanted.start, min(wanted.stop, kept.stop), wanted.step)}
         index = tuple(spans.get(axis, slice(None)) if axis else 0 for axis in self.axes)
         values = contents[self.name].read(index)
         real_dtype(self.name, values.dtype)

@@ -161,4 +161,4 @@ def reference_axes(
     # For a single detector row, any vector of the right length is one frame.
     if squeezed == ("bins",) and math.prod(shape) == max(shape, default=0) == sides["bins"]:
         return tuple("bins" if side > 1 else None for side in shape)
-    raise ValueError(f"{keyword} have shape {shape}, which does not suit data of shape {data}")
+    raise ValueError(f"the shape of {keyword}, {shape}, does not suit data of shape {data}")

@@ -71,10 +71,9 @@ def check_angles(contents: Contents, data: str, found: str | None) -> None:
         word, entry = base_name(name), data.partition("/")[0] if "/" in data else None
         own = entry is None or name.partition("/")[0] == entry
         angles = ANGLE_NAME.search(word) and not re.search("dark|white|flat", word)
-        if own and (angles or name == f"{entry}/sample"):
-            tie = found and claim(name) == claim(found) and not claim(name)[0]
-            if not found or claim(name) > claim(found) or tie:
-                _refuse(contents, [name])
+        is_preferred = not found or claim(name) > claim(found)
+        if own and is_preferred and (angles or name == f"{entry}/sample"):
+            _refuse(contents, [name])
         settings = standards.is_rotation_setting(name) or _SETTINGS_GROUP.fullmatch(name)
         if not found and standards.is_exchange(data) and settings:
             _refuse(contents, [name])

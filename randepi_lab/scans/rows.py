@@ -7,12 +7,11 @@ such a file again. It is therefore decoded once, into a scratch file that is lai
 
 import hashlib
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,10 +22,7 @@ from ..support.progress import Stages
 from . import attenuation
 from .frames import Tile, by_chunk
 from .row_store import RowStore
-from .sources import Source
-
-if TYPE_CHECKING:
-    from .scan import Scan
+from .sources import Source, StoredScan
 
 #: A band of rows that are read together takes at most 1 GiB, however much memory is free.
 BAND_BYTES = 1 << 30
@@ -46,13 +42,12 @@ class Readings:
     #: The number of projections that were taken before each flat, if that is known.
     places: Array | None
     kind: str
+    #: True for each bin that is to be used, or None for all.
+    mask: Array | None = None
 
     def sinogram(self) -> Array:
         """Return the row's line integrals as views x bins, with NaN for unusable readings."""
-        data, flats, darks = (
-            None if x is None else checks.real_array("the scan", x, finite=False)
-            for x in (self.data, self.flats, self.darks)
-        )
+        data, flats, darks = map(self._usable, (self.data, self.flats, self.darks))
         assert data is not None
         if self.kind == "attenuation":
             return np.where(np.isfinite(data), data, np.nan)
@@ -62,10 +57,24 @@ class Readings:
         """Return what `sinogram` subtracts from each view of counts that have no flats, or None."""
         if self.kind == "attenuation" or self.flats is not None:
             return None
-        darks = None if self.darks is None else checks.real_array("darks", self.darks, finite=False)
         return attenuation.margin_levels(
-            checks.real_array("counts", self.data, finite=False), darks
+            np.asarray(self._usable(self.data)), self._usable(self.darks)
         )
+
+    def saturated(self) -> int:
+        """Return how many counts the detector has clipped."""
+        if self.kind == "attenuation":
+            return 0
+        return attenuation.count_saturated(
+            self.data if self.mask is None else self.data[:, self.mask]
+        )
+
+    def _usable(self, frames: Array | None) -> Array | None:
+        """Return frames as floats, with NaN where the detector is masked."""
+        if frames is None:
+            return None
+        values = checks.real_array("the scan", frames, finite=False)
+        return values if self.mask is None else np.where(self.mask, values, np.nan)
 
 
 @dataclass
@@ -91,7 +100,7 @@ class RowReader:
 
     def __init__(
         self,
-        scan: "Scan",
+        scan: StoredScan,
         rows: Sequence[int],
         folder: Path | None = None,
         stages: Stages | None = None,
@@ -105,6 +114,12 @@ class RowReader:
         """The disk space that the reading will take."""
         return sum(plan.scratch_bytes for plan in self._plans if plan)
 
+    def select(self, rows: Iterable[int]) -> None:
+        """Read these rows from now on, in place of the reader's own."""
+        if (chosen := sorted(rows)) != self.rows:
+            self.rows = chosen
+            vars(self).pop("_plans", None)
+
     def read(self, row: int) -> Readings:
         """Return one row. If the rows are taken in ascending order, each band is read only once."""
         scan = self.scan
@@ -115,7 +130,8 @@ class RowReader:
         data, flats, darks = (plan.store.read(row) if plan else None for plan in self._plans)
         if data is None or data.shape != scan.shape[::2]:
             raise ValueError(f"{scan.path} has changed since it was opened")
-        return Readings(data, flats, darks, self._places, scan.kind)
+        mask = None if scan.mask is None else scan.mask[row]
+        return Readings(data, flats, darks, self._places, scan.kind, mask)
 
     def digests(self, rows: Sequence[int]) -> dict[int, str]:
         """Return a hash of each row that does not depend on its file or its number type.

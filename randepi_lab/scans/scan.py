@@ -1,18 +1,18 @@
 """`Scan`, which describes a measured scan and says where its readings are stored."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from ..support import checks
 from ..support.checks import Array
 from ..support.display import Summary
-from ..support.inputs import Inputs
+from .geometry.convention import Convention
 from .rows import RowReader
-from .sources import Source
+from .sources import StoredScan
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Scan(Summary):
+class Scan(StoredScan, Summary):
     """A measured scan: its geometry, and where its readings are stored.
 
     `read_scan` makes a scan, and `reconstruct` takes one. The readings stay in their files until a
@@ -35,8 +35,13 @@ class Scan(Summary):
         The distance from the source to the detector, or None for a parallel beam.
     bin_width : float or None
         The width of a detector bin, if it is known.
+    bin_height : float or None
+        The height of a detector element, which is `bin_width` unless something else is stated.
+    central_row : float
+        Where the ray at right angles to the axis meets the detector, in this scan's own rows. So
+        after a crop, it counts from the first row that was kept.
     length_unit : str or None
-        The unit of the two distances and of `bin_width`, if it is known.
+        The unit of the two distances and of the element's sides, if it is known.
     notes : tuple of str
         One sentence for each assumption that was made, and for the geometric facts that the file
         states and that are not used.
@@ -60,31 +65,30 @@ class Scan(Summary):
     The angles span 135, so they are taken as degrees.
     """
 
-    path: Path | None
-    shape: tuple[int, int, int]
     angles: Array
-    kind: str
     source_origin: float | None
     source_detector: float | None
     bin_width: float | None
+    bin_height: float | None
+    central_row: float
     length_unit: str | None
     notes: tuple[str, ...]
     # The other fields are internal to the package.
-    data_source: Source
-    flat_source: Source | None
-    dark_source: Source | None
-    inputs: Inputs
-    #: What neither the user nor the file stated, so that a reconstruction may try another reading:
+    #: The middle of the detector before any crop, in this scan's own bins.
+    middle_bin: float
+    convention: Convention = field(default_factory=Convention)
+    #: What neither the user nor the file has settled, so that a reconstruction may try otherwise:
     #: "angles" for the range of the angles, and "axes" for which side of a frame is a row.
     assumed: frozenset[str] = frozenset()
+    #: The keywords of `read_scan` that the user has passed.
+    keywords: frozenset[str] = frozenset()
+    #: The notes that a reconstruction is to repeat, by their codes.
+    cautions: Mapping[str, str] = field(default_factory=dict)
+    #: If the file may count `central_row` from the detector's other end, where it would then be.
+    other_central_row: float | None = None
     #: If an NXtomo file's own distances make the beam a fan, the pixel size that it states. Stacks
     #: of formats 1 and 2 took such a file for a parallel beam with bins of this width.
     parallel_width: float | None = None
-
-    @property
-    def sources(self) -> tuple[Source | None, ...]:
-        """Where the projections, the flats and the darks are stored."""
-        return self.data_source, self.flat_source, self.dark_source
 
     def on_its_side(self) -> "Scan":
         """Return the same scan with the rows and the bins of its frames exchanged.
@@ -94,7 +98,19 @@ class Scan(Summary):
         data, flat, dark = (s and replace(s, frames=s.frames.transposed()) for s in self.sources)
         assert data is not None
         shape = (self.shape[0], self.shape[2], self.shape[1])
-        return replace(self, shape=shape, data_source=data, flat_source=flat, dark_source=dark)
+        return replace(
+            self,
+            shape=shape,
+            data_source=data,
+            flat_source=flat,
+            dark_source=dark,
+            mask=None if self.mask is None else self.mask.T,
+            bin_width=self.bin_height,
+            bin_height=self.bin_width,
+            central_row=self.middle_bin,
+            middle_bin=self.central_row,
+            other_central_row=None,
+        )
 
     def sinogram(self, row: int = 0) -> Array:
         r"""Read one detector row, and return its line integrals.
@@ -147,6 +163,10 @@ class Scan(Summary):
             beam = f"fan; source to axis {distances}"
         elif self.bin_width:
             beam += f"; bins of {self.bin_width:g}{unit}"
+        if self.bin_height != self.bin_width:
+            beam += f"; elements {self.bin_width:g} wide and {self.bin_height:g} high"
+        if self.source_origin and self.central_row != (self.shape[1] - 1) / 2:
+            beam += f"; central ray at row {self.central_row:g}"
         used = [name for name, s in (("flats", self.flat_source), ("darks", self.dark_source)) if s]
         return {
             "file": self.path.name if self.path else "none",

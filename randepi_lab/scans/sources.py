@@ -153,3 +153,23 @@ class Source:
         """Read ascending rows in one pass, as `Frames.tiles` does, in the file's number type."""
         with self.opened() as contents:
             yield from self.frames.tiles(contents, rows, size, value_bytes)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class StoredScan:
+    """What it takes to read a scan's rows. `Scan` adds the geometry, and explains the fields."""
+
+    path: Path | None
+    shape: tuple[int, int, int]
+    kind: str
+    data_source: Source
+    flat_source: Source | None
+    dark_source: Source | None
+    inputs: Inputs
+    #: True for each detector element that is to be used, as rows x bins, or None for all.
+    mask: Array | None = None
+
+    @property
+    def sources(self) -> tuple[Source | None, ...]:
+        """Where the projections, the flats and the darks are stored."""
+        return self.data_source, self.flat_source, self.dark_source

@@ -78,7 +78,6 @@ def test_nxtomo_facts_are_named_only_if_they_matter(entry, tmp_path):
     assert_reads_right(scan := rl.read_scan(tmp_path / "s.nx"))
     for fact in (
         "flipped from left to right",
-        "y_pixel_size = 0.75 mm",
         "x_rotation_axis_pixel_position = 8.25",
         "x_translation = 1 to 2 mm",
         "y_flipped = True",
@@ -87,6 +86,7 @@ def test_nxtomo_facts_are_named_only_if_they_matter(entry, tmp_path):
     ):
         assert fact in str(scan)
     assert "x_flipped" not in str(scan) and not scan.assumed
+    assert scan.bin_height == pytest.approx(0.75)
 
 
 def test_data_exchange_names_its_lengths(tmp_path):

@@ -14,6 +14,7 @@ import tifffile
 
 import randepi_lab as rl
 from randepi_lab.scans import frames, rows
+from randepi_lab.scans.inference import aperture
 from randepi_lab.scans.rows import RowReader
 
 from .samples import write_frames
@@ -166,11 +167,14 @@ def test_an_open_array_is_not_loaded_and_its_file_is_protected(wrapped, tmp_path
 
     sizes, get = [], h5py.Dataset.__getitem__
     path = in_hdf5(tmp_path, (12, 1, 16))
+    monkeypatch.setattr(aperture, "SAMPLE_SIDE", 4)
     monkeypatch.delattr(h5py.Dataset, "read_direct")
     monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *a: sizes.append(x := get(*a)) or x)
     with h5py.File(path) as file:
         given = dask.array.from_array(file["data"], (12, 1, 16)) + 0 if wrapped else file["data"]
         scan = rl.read_scan(given, **KEYWORDS)
+        assert sum(x.size for x in sizes) <= DATA[:, :4].size  # The sample that shows the beam.
+        sizes.clear()
         assert (RowReader(scan, [4]).read(4).data == DATA[:, 4]).all()
         assert sum(x.size for x in sizes) == DATA[:, 4].size
         with pytest.raises(ValueError, match="is an input"):

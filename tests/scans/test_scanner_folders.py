@@ -174,7 +174,8 @@ def test_the_extra_frame_does_not_hide_a_missing_one(tmp_path, number, cause):
 
 def test_keywords_win(tmp_path):
     nikon(tmp_path, DetectorPixelSizeY=0.4)
-    assert "0.2 wide and 0.4 high" in notes(rl.read_scan(tmp_path))
+    assert rl.read_scan(tmp_path).bin_height == 0.4
+    assert rl.read_scan(tmp_path, bin_height=0.3).bin_height == 0.3
     assert lengths(rl.read_scan(tmp_path, bin_width=0.4)) == (80.5, 1000.25, 0.4, "mm")
     scan = rl.read_scan(tmp_path, source_origin=70, flats=30000)
     assert lengths(scan) == (70, 1000.25, 0.2, "mm")
@@ -225,7 +226,7 @@ def test_a_skyscan_folder_needs_no_keywords(tmp_path):
         np.testing.assert_allclose(scan.angles, ANGLES)
         np.testing.assert_allclose(scan.sinogram(), STACK[:, 0], atol=2e-3)
         assert {file, copy} <= set(scan.inputs.files)
-    assert "Optical Axis (line) = 2" in notes(scan)
+    assert scan.central_row == 0  # The log counts the three rows from the bottom.
 
 
 def test_an_unrelated_log_is_ignored(tmp_path):
@@ -275,3 +276,71 @@ def test_real_settings_give_the_makers_own_voxel_size(scans, name, frames, last,
     origin, detector = map(settings.positive, settings.DISTANCES.values())
     assert settings.pitch([]) * origin / detector == pytest.approx(voxel, rel=5e-4)
     assert settings.angles(frames, [])[-1] == pytest.approx(last, abs=1e-3)
+
+
+PHOENIX = """[Geometry]
+FDD=800.0
+FOD=50.0
+VoxelSizeX=0.025
+VoxelSizeY=0.05
+cy=2.5
+CalibValue=1.25
+[CT]
+NumberImages=12
+RotationSector=360.0
+[Helixscan]
+Active=0
+[Image]
+DimX=20
+DimY=3
+FreeRay=60000
+[Detector]
+PixelsizeX=0.2
+PixelsizeY=0.4
+Binning=1
+[CalibValue]
+NumberImages=18
+"""
+
+
+def phoenix(folder, frames=FRAMES, **changes):
+    write_frames(folder, "gear{:05}.tif", frames, range(1, len(frames) + 1))
+    (file := folder / "gear.pca").write_text(changed(PHOENIX, changes))
+    return file
+
+
+@pytest.mark.parametrize("frames", [FRAMES, np.concatenate([FRAMES, FRAMES[:1]])])
+def test_a_phoenix_folder_needs_no_keywords(frames, tmp_path):
+    for path in (phoenix(tmp_path, frames), tmp_path):
+        scan = rl.read_scan(path)
+        assert lengths(scan) == (50, 800, pytest.approx(0.4), "mm")
+        assert (scan.bin_height, scan.central_row) == (pytest.approx(0.8), 2.5)
+        np.testing.assert_allclose(scan.angles, 30 * np.arange(12))
+        np.testing.assert_allclose(scan.sinogram(1), STACK[:, 1], atol=1e-4)
+        assert "CalibValue = 1.25" in notes(scan) and "mirror image" in notes(scan)
+
+
+def test_a_phoenix_helix_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="no circular scan"):
+        rl.read_scan(phoenix(tmp_path, Active=1))
+
+
+def test_nikon_states_the_central_row_and_the_height_unless_the_user_does(tmp_path):
+    file = nikon(tmp_path, DetectorPixelSizeY="0.4\nDetectorOffsetY=0.6")
+    scan, own = rl.read_scan(file), rl.read_scan(file, central_row=0, bin_height=0.3)
+    assert (scan.bin_height, scan.central_row) == pytest.approx((0.4, 2.5))
+    assert (own.bin_height, own.central_row, own.other_central_row) == (0.3, 0, None)
+
+
+def test_a_skyscan_offset_scan_has_stitched_frames(tmp_path):
+    stated = {"Number of Columns": "11\nCamera Offset=ON"}
+    assert rl.read_scan(skyscan(tmp_path, stated)).shape == (12, 3, 20)
+    with pytest.raises(ValueError, match="bin_width="):
+        rl.read_scan(skyscan(tmp_path, {"Number of Columns": 11}))
+
+
+@pytest.mark.parametrize("name", ["scan.xml", "gear.pcr", "settings.ini"])
+def test_a_settings_file_that_is_not_used_is_named(name, tmp_path):
+    write_frames(tmp_path, "p{}.tif", FRAMES)
+    (tmp_path / name).write_text("[Geometry]\nDistance=3\n")
+    assert name in notes(rl.read_scan(tmp_path, angles=ANGLES, flats=60000))

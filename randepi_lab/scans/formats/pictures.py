@@ -1,7 +1,8 @@
-"""Reading TIFF, PNG and JPEG files as measurements: grey is kept, and colour is refused."""
+"""Reading TIFF, PNG and JPEG files as measurements. A colour picture's channels are averaged."""
 
 import logging
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,7 @@ def read_tiff(path: Path, stack: ExitStack) -> Contents:
         if plain and page.is_memmappable:
             dtype = page.dtype.newbyteorder(tiff.byteorder)
             return np.array(np.memmap(path, dtype, "r", page.dataoffsets[0], _sides(page))[index])
-        return np.array(_decoded(page)[index])
+        return np.array(_grey(_decoded(page))[index])
 
     def decode(index: Index) -> Array:
         if isinstance(index[0], int):
@@ -55,6 +56,7 @@ def read_tiff(path: Path, stack: ExitStack) -> Contents:
     lossy = pages[0].compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
     stored = Stored((len(pages), *_sides(pages[0])), decode, {"note": _LOSSY if lossy else ""})
     stored.chunk_shape = lambda: (1, *_sides(pages[0]))
+    stored.is_colour = lambda: not plain and _is_colour(_decoded(pages[0]))
     whole = len(pages) == len(tiff.pages) and not _has_siblings(tiff) and len(tiff.series) == 1
     if plain and whole and (offset := tiff.series[0].dataoffset) is not None:
         series = tiff.series[0]
@@ -82,12 +84,12 @@ def read_jpeg(path: Path) -> Contents:
             raise ValueError(f"it is a colour picture ({picture.mode}), not measurements")
     check_fits(8.0 * math.prod(shape), f"a picture of shape {shape}")
 
-    def decode(index: Index) -> Array:
+    def decode() -> Array:
         with Image.open(path) as picture:
-            return np.asarray(_grey(np.asarray(picture))[index])
+            return np.asarray(picture)
 
     unused = f" The EXIF orientation, {turned}, is not applied." if turned not in (0, 1) else ""
-    return Contents(data=Stored(shape, decode, {"note": _LOSSY + unused}))
+    return _picture(shape, decode, _LOSSY + unused)
 
 
 def read_png(path: Path) -> Contents:
@@ -101,11 +103,14 @@ def read_png(path: Path) -> Contents:
         bits = file.read(25)[24]  # The bit depth has a fixed place in the header.
     check_fits(8.0 * math.prod(shape), f"a picture of shape {shape}")
 
-    def decode(index: Index) -> Array:
-        return np.asarray(_grey(imagecodecs.png_decode(path.read_bytes()))[index])
-
     note = f"The PNG has only {bits} bits." if bits < 16 else ""
-    return Contents(data=Stored(shape, decode, {"note": note}))
+    return _picture(shape, lambda: np.asarray(imagecodecs.png_decode(path.read_bytes())), note)
+
+
+def _picture(shape: tuple[int, int], decode: Callable[[], Array], note: str) -> Contents:
+    stored = Stored(shape, lambda index: np.asarray(_grey(decode())[index]), {"note": note})
+    stored.is_colour = lambda: _is_colour(decode())
+    return Contents(data=stored)
 
 
 def _sides(page: Any) -> tuple[int, int]:
@@ -122,27 +127,36 @@ def without_thumbnail(pages: list[Any]) -> list[Any]:
 
 
 def _decoded(page: Any) -> Array:
-    """Decode a TIFF page to a two-dimensional array of grey levels."""
+    """Decode a TIFF page to rows x columns, followed by its channels if it has several."""
     pixels, kind = page.asarray(), page.photometric.name
     if kind == "PALETTE":
         colours = page.colormap.T
-        return _grey((colours if colours.max() < 256 else colours >> 8)[pixels])
+        if _is_colour(pixels := (colours if colours.max() < 256 else colours >> 8)[pixels]):
+            raise ValueError("it is a colour picture with a palette: save the values as grey")
+        return np.asarray(pixels)
     if page.samplesperpixel > 1 and kind not in ("RGB", "MINISBLACK"):
         raise ValueError(f"it is a colour picture ({kind}), not measurements")
-    return _grey(np.moveaxis(pixels, page.axes.index("S"), -1) if "S" in page.axes else pixels)
+    return np.asarray(np.moveaxis(pixels, page.axes.index("S"), -1) if "S" in page.axes else pixels)
+
+
+def _channels(pixels: Array) -> Array:
+    """Return a picture as rows x columns x channels, without the channel of its opacity."""
+    if pixels.ndim == 2 or pixels.shape[-1] not in (2, 4):
+        return np.atleast_3d(pixels)
+    if np.ptp(pixels[..., -1]):
+        raise ValueError("it is a partly transparent picture, not measurements")
+    return pixels[..., :-1]
+
+
+def _is_colour(pixels: Array) -> bool:
+    channels = _channels(pixels)
+    return bool((channels[..., 1:] != channels[..., :1]).any())
 
 
 def _grey(pixels: Array) -> Array:
-    """Return the one channel of a grey picture that may have been saved in colour."""
-    if pixels.ndim == 2:
-        return pixels
-    if pixels.shape[-1] in (2, 4):
-        if np.ptp(pixels[..., -1]):
-            raise ValueError("it is a partly transparent picture, not measurements")
-        pixels = pixels[..., :-1]
-    if (pixels != pixels[..., :1]).any():
-        raise ValueError("it is a colour picture, not measurements")
-    return pixels[..., 0]
+    """Return the mean of a picture's channels, which like each of them follows the counts."""
+    channels = _channels(pixels)
+    return np.asarray(channels.mean(axis=2, dtype="f4") if _is_colour(pixels) else channels[..., 0])
 
 
 def _calibrated(stored: Stored, imagej: dict[str, Any]) -> Stored:

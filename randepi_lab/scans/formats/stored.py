@@ -31,6 +31,8 @@ class Stored:
     backing_files: Callable[[], Inputs] = Inputs
     #: Returns the shape of the chunks that are decoded whole, or None if any part is read alone.
     chunk_shape: Callable[[], tuple[int, ...] | None] = lambda: None
+    #: Returns whether it is a picture whose channels differ, and are averaged.
+    is_colour: Callable[[], bool] = lambda: False
 
     @classmethod
     def of(cls, array: Array, **attrs: str) -> "Stored":

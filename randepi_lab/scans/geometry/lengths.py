@@ -20,6 +20,7 @@ LENGTH_UNITS = {
 }
 #: Each unit in ångströms. These are whole numbers, so that conversions round little.
 _SIZES = {"m": 10**10, "cm": 10**8, "mm": 10**7, "µm": 10**4, "nm": 10, "Å": 1}
+MILLIMETRES = {unit: size / _SIZES["mm"] for unit, size in _SIZES.items()}
 #: A source is near enough to matter if parallel rays would misplace a point by this many bins.
 FAN_SHIFT = 0.5
 #: It also matters if it magnifies by this much, which is more than at a synchrotron's beamline.
@@ -33,6 +34,9 @@ class StatedLengths:
     lengths: dict[str, float] = field(default_factory=dict)
     unit: str | None = None
     arrays: list[str] = field(default_factory=list)
+    #: The height of a detector element over its width.
+    aspect: float = 1.0
+    central_row: float | None = None
 
 
 def unit_symbol(text: str) -> str | None:
@@ -51,6 +55,7 @@ def find_lengths(
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the lengths and their unit under the names of `Scan`'s fields, and the arrays used.
 
+    The result also has the file's "aspect" and "central_row", which the caller is to take out.
     `given` has the user's source_origin, source_detector and bin_width, or None for each. Each
     length that the user gives replaces the file's. The file's unit applies as long as any of its
     lengths is kept. `scanner` has the lengths from a scanner's settings file, if there is one.
@@ -64,6 +69,7 @@ def find_lengths(
             stated = fan
         else:
             stated = _pixel_size(contents, data)
+    shape = scanner if scanner != StatedLengths() else _element(contents, data)
     if all(given[key] is not None for key in stated.lengths):
         stated = StatedLengths()
     if unit and stated.unit and unit != stated.unit:
@@ -83,7 +89,10 @@ def find_lengths(
     untouched = all(value is None for value in given.values())
     if untouched and origin:
         lengths["parallel_width"] = _pixel_size(contents, data).lengths.get("bin_width")
-    return lengths | {"length_unit": unit or stated.unit}, stated.arrays if untouched else []
+    central_row = shape.central_row if origin else None
+    facts = {"length_unit": unit or stated.unit, "aspect": shape.aspect, "central_row": central_row}
+    used = shape.arrays[: 1 + (central_row is not None)]
+    return lengths | facts, [*used, *stated.arrays] if untouched else used
 
 
 def _is_near(fan: dict[str, float], bins: int) -> bool:
@@ -115,6 +124,32 @@ def _pixel_size(contents: Contents, data: str) -> StatedLengths:
         if 0 < (width := _number(contents, name)) < np.inf:
             return StatedLengths({"bin_width": width}, unit_symbol(contents[name].unit), [name])
     return StatedLengths()
+
+
+def _element(contents: Contents, data: str) -> StatedLengths:
+    """Return the aspect of an NXtomo or MRC file's elements, and the row of its central ray."""
+    pixel = _pixel_size(contents, data)
+    if not pixel.arrays:
+        return StatedLengths()
+
+    def in_widths(name: str) -> float:
+        own = unit_symbol(contents[name].unit) if name in contents else None
+        factor = _SIZES[own] / _SIZES[pixel.unit] if own and pixel.unit else 1.0
+        return _number(contents, name) * factor / pixel.lengths["bin_width"]
+
+    height = group_of(pixel.arrays[0]) + "y_pixel_size"
+    aspect = in_widths(height) if 0 < in_widths(height) < np.inf else 1.0
+    found = StatedLengths(arrays=[height] * (aspect == in_widths(height)) or [""], aspect=aspect)
+    beside = (group_of(name) + "beam_center_y" for name in contents.links_to(data))
+    if name := next((name for name in beside if name in contents), None):
+        # NeXus allows pixels or a length, which is on the detector and not at the sample.
+        is_length = unit_symbol(contents[name].unit) and group_of(name) == group_of(height)
+        is_pixels = contents[name].unit.lower().startswith(("pix", "px"))
+        row = in_widths(name) / aspect if is_length else _number(contents, name)
+        if (is_length or is_pixels) and np.isfinite(row):
+            found.central_row = row
+            found.arrays.append(name)
+    return found
 
 
 def _nxtomo_fan(contents: Contents, data: str, unit: str | None) -> StatedLengths:

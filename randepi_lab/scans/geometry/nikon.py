@@ -1,6 +1,5 @@
 """The .xtekct file of a Nikon (X-Tek) scanner, and the list of measured angles beside it."""
 
-import math
 import re
 from pathlib import Path
 from typing import ClassVar
@@ -9,6 +8,7 @@ import numpy as np
 
 from ...support.checks import Array
 from ..formats.tables import is_index, plain_characters, read_text
+from .convention import Convention
 from .lengths import unit_symbol
 from .settings_file import NUMBER, FinalRefusal, SettingsFile
 
@@ -23,13 +23,17 @@ _ANGLE_LINE = re.compile(rf"(\d+)(?:\s*[:;]\s*|\s+)({NUMBER.pattern})(?:[\s;].*)
 #: The offsets and tilts, which are not used because their signs are unconfirmed.
 _UNUSED = (
     *("CentreOfRotationTop", "CentreOfRotationBottom", "ObjectOffsetX", "ObjectOffsetY"),
-    *("ObjectRoll", "ObjectTilt", "DetectorOffsetX", "DetectorOffsetY"),
+    *("ObjectRoll", "ObjectTilt", "DetectorOffsetX"),
 )
 
 
 class NikonSettings(SettingsFile):
     """The settings that Nikon's scanners write for their reconstruction program."""
 
+    MAKER = "Nikon"
+    # CIL's reader puts a frame's origin at the top right as seen from the source, and turns the
+    # object clockwise as seen from above.
+    CONVENTION = Convention(sense=-1, mirrored=True)
     SECTIONS = ("xtekct", "xtekhelixct")
     COUNT, ROWS, COLUMNS = "Projections", "DetectorPixelsY", "DetectorPixelsX"
     FIRST = 1
@@ -59,11 +63,7 @@ class NikonSettings(SettingsFile):
             )
 
     def angles(self, frames: int, notes: list[str]) -> Array:
-        # The scanner may take one more frame at the end, which it does not count.
-        if frames - (count := self.whole(self.COUNT)) not in (0, 1):
-            raise ValueError(self.describe_count(frames))
-        if frames > count:
-            notes.append(f"{self.describe_count(frames)}, so the last is left out.")
+        count = self.counted_views(frames, notes)
         if not (file := self._angle_file()):
             if not (step := self.number("AngularStep")):
                 raise ValueError(f"{self.path.name} has AngularStep=0")
@@ -87,13 +87,16 @@ class NikonSettings(SettingsFile):
         return next((files[n.lower()] for n in (*names, "_ctdata.txt") if n.lower() in files), None)
 
     def pitch(self, notes: list[str]) -> float:
-        width = self.positive("DetectorPixelSizeX")
-        if not math.isclose(height := self.number("DetectorPixelSizeY", width), width):
-            notes.append(
-                f"The pixels are {width:g} wide and {height:g} high. Only their width is used, "
-                "so heights in a volume are not to scale."
-            )
-        return width
+        return self.positive("DetectorPixelSizeX")
+
+    def aspect(self) -> float:
+        return self.ratio("DetectorPixelSizeY", "DetectorPixelSizeX")
+
+    def central_row(self, rows: int) -> float | None:
+        """The offset is a length, by which the detector is raised. Row 0 is at the top."""
+        if not (offset := self.number("DetectorOffsetY", 0)):
+            return None
+        return (rows - 1) / 2 + offset / (self.positive("DetectorPixelSizeX") * self.aspect())
 
     def unit(self) -> str:
         if not (symbol := unit_symbol(stated := self.text("Units") or "mm")):

@@ -4,6 +4,7 @@ Without angles from the user, the scan depends on the file, so any fault in it i
 them, the frames can be read like those of any other folder, so a fault only gives a note.
 """
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -22,6 +23,8 @@ from .settings_file import FinalRefusal, SettingsFile
 #: Matches the end of the name of a table that a scanner writes. Such a table is not the user's list
 #: of angles, even if the sample is called "triangle".
 _SCANNER_TABLE = re.compile(r"_(ctdata|ts|2dtransform)$", re.IGNORECASE)
+#: A note names at most this many files.
+MOST_NAMED = 8
 
 
 class ScannerFolder:
@@ -40,12 +43,23 @@ class ScannerFolder:
             with errors_naming(named):
                 given = scanner_search.read_settings(named).frame_folder()
         self.files = files = folders.files_named(given) or []
-        if not named and len(files) < 2:
-            return
-        paths = [named] if named else []
-        beside = scanner_search.settings_beside(files, given)
-        if not (paths or beside):
-            return
+        single = [Path(given).expanduser()] if isinstance(given, str | os.PathLike) else []
+        nearby = scanner_search.files_beside(files or single, given)
+        beside = list(filter(scanner_search.is_settings_file, nearby))
+        if named or (beside and len(files) > 1):
+            self._read(named, beside, folders.is_path_list(given))
+        # A single file may share its folder with anything, so there only known settings count.
+        found = filter(scanner_search.may_hold_settings, nearby) if len(files) > 1 else beside
+        if unused := [
+            file.name for file in found if not self.settings or file != self.settings.path
+        ]:
+            more = f" and {len(unused) - MOST_NAMED} more" * (len(unused) > MOST_NAMED)
+            listed = ", ".join(unused[:MOST_NAMED]) + more
+            notes.append(f"These settings lie beside the frames, and are not used: {listed}.")
+
+    def _read(self, named: Path | None, beside: list[Path], listed: bool) -> None:
+        """Read the settings file that the user has named, or else the one that fits the frames."""
+        files, paths = self.files, [named] if named else []
         self.inputs = Inputs((*paths, *beside))
         folder = (paths or beside)[0].parent
         if table := folders.angle_file_among(files, folder):
@@ -55,7 +69,7 @@ class ScannerFolder:
                 chosen = scanner_search.choose(paths, files)
             with self._or_note("The scanner's settings are not used", "angles= and the lengths"):
                 settings, numbers = chosen if named else scanner_search.choose(beside, files)
-                self._take_frames(settings, numbers, files, folders.is_path_list(given))
+                self._take_frames(settings, numbers, files, listed)
 
     @contextmanager
     def _or_note(self, consequence: str, keywords: str) -> Iterator[None]:
@@ -116,7 +130,7 @@ class ScannerFolder:
         if not (self.settings and self.has_angles):
             return self.settings is not None
         with suppress(ValueError):
-            return self.settings.whole(self.settings.COLUMNS) == stored.shape[-1]
+            return self.settings.has_width(stored.shape[-1])
         return False
 
     def holds_counts(self, stored: Stored) -> bool:
@@ -147,15 +161,22 @@ class ScannerFolder:
         elif wanted:
             keywords = " and ".join(f"{keyword}=" for keyword in wanted)
             with self._or_note(f"The lengths in {name} are not used", keywords):
-                found = self._read_lengths(settings, wanted, rows, bins)
+                found = self._read_lengths(settings, wanted, bins)
                 self.notes.append(f"The cone beam's {', '.join(wanted)} and unit are from {name}.")
+        with self._or_note(f"The detector's shape in {name} is not used", "angles="):
+            found.aspect = settings.aspect()
+            if (stated := settings.number(settings.ROWS, rows)) == rows:
+                found.central_row = settings.central_row(rows)
+            else:
+                self.notes.append(
+                    f"{name} has {settings.ROWS}={stated:g}, but the frames have {rows} rows, so "
+                    "the central ray may not meet their middle: pass central_row= if it does not."
+                )
         if facts := settings.unused():
             self.notes.append(f"{name} states, but the scan does not use: {'; '.join(facts)}.")
         return found
 
-    def _read_lengths(
-        self, settings: SettingsFile, wanted: list[str], rows: int, bins: int
-    ) -> StatedLengths:
+    def _read_lengths(self, settings: SettingsFile, wanted: list[str], bins: int) -> StatedLengths:
         """Read some of the lengths, after checking that the frames have the stated size."""
         name, distances = settings.path.name, settings.DISTANCES
         lengths = {k: settings.positive(key) for k, key in distances.items() if k in wanted}
@@ -163,15 +184,11 @@ class ScannerFolder:
             raise ValueError(f"{name} puts the detector nearer to the source than the object")
         if "bin_width" in wanted:
             lengths["bin_width"] = pitch = settings.pitch(self.notes)
-            if (columns := settings.whole(settings.COLUMNS)) != bins:
+            if not settings.has_width(bins):
+                columns = settings.whole(settings.COLUMNS)
                 raise ValueError(
                     f"{name} has {settings.COLUMNS}={columns}, but the frames have {bins} columns, "
                     f"so bin_width is {pitch:g} if they were cropped, and "
                     f"{pitch * columns / bins:g} if they were binned"
                 )
-        if (stated := settings.number(settings.ROWS, rows)) != rows:
-            self.notes.append(
-                f"{name} has {settings.ROWS}={stated:g}, but the frames have {rows} rows, so the "
-                "central plane may not be at their middle."
-            )
         return StatedLengths(lengths, settings.unit())

@@ -9,6 +9,7 @@ from typing import ClassVar
 
 from ...support.checks import Array
 from ..formats.tables import plain_characters, read_text
+from .convention import Convention
 
 #: Matches a number with either decimal mark.
 NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
@@ -50,6 +51,9 @@ def read_entries(path: Path) -> Entries:
 class SettingsFile(ABC):
     """One scanner's settings. A value is checked only when it is asked for."""
 
+    #: The maker's name, and its convention or None if no source gives that.
+    MAKER: ClassVar[str]
+    CONVENTION: ClassVar[Convention | None] = None
     #: The sections that describe the acquisition. Other sections reuse some of their keys.
     SECTIONS: ClassVar[tuple[str, ...]]
     #: The keys for the number of frames, and for a frame's numbers of rows and columns.
@@ -64,7 +68,7 @@ class SettingsFile(ABC):
     ESSENTIAL: ClassVar[tuple[str, ...]]
 
     def __init__(self, path: Path, entries: Entries) -> None:
-        self.path = path
+        self.path, self.entries = path, entries
         #: The other files that have been read for this scan.
         self.companions = list[Path]()
         self._values = defaultdict[str, list[str]](list)
@@ -89,8 +93,20 @@ class SettingsFile(ABC):
         """Return the distance between neighbouring pixels in a row of the detector."""
 
     @abstractmethod
+    def aspect(self) -> float:
+        """Return the height of a detector element over its width."""
+
+    @abstractmethod
+    def central_row(self, rows: int) -> float | None:
+        """Return the 0-based row, of so many, that the ray at right angles to the axis meets."""
+
+    @abstractmethod
     def unused(self) -> list[str]:
         """Return each geometric fact that the scan does not use, as "key = value"."""
+
+    def has_width(self, columns: int) -> bool:
+        """Return whether the scanner's own frames may have this many columns."""
+        return columns == self.whole(self.COLUMNS)
 
     def unit(self) -> str:
         """Return the unit of the distances and the pitch."""
@@ -149,6 +165,14 @@ class SettingsFile(ABC):
             raise ValueError(f"{self.path.name} has {key}={self.text(key)}, which is not positive")
         return value
 
+    def ratio(self, key: str, other: str) -> float:
+        """Return one positive value over another, or 1 unless both are stated."""
+        return (
+            self.positive(key) / self.positive(other)
+            if self.text(key) and self.text(other)
+            else 1.0
+        )
+
     def whole(self, key: str) -> int:
         """Return a key's value as a positive whole number."""
         value = self.positive(key)
@@ -160,6 +184,14 @@ class SettingsFile(ABC):
         """Return "key = value" for each of the keys whose value is not missing, zero or off."""
         values = {key: self._values.get(_simplified(key), [""])[-1] for key in keys}
         return [f"{key} = {text}" for key, text in values.items() if not _ABSENT.fullmatch(text)]
+
+    def counted_views(self, frames: int, notes: list[str]) -> int:
+        """Return the stated count. The scanner may take one more frame at the end, uncounted."""
+        if frames - (count := self.whole(self.COUNT)) not in (0, 1):
+            raise ValueError(self.describe_count(frames))
+        if frames > count:
+            notes.append(f"{self.describe_count(frames)}, so the last is left out.")
+        return count
 
     def describe_count(self, frames: int) -> str:
         """Say that the number of frames is not the stated one."""

@@ -26,12 +26,10 @@ _CAMERA_PIXEL, _BINNING = "Camera Pixel Size (um)", "Camera binning"
 _IMAGE_PIXEL, _TRAJECTORY = "Image Pixel Size (um)", "Scanning Trajectory"
 #: The offsets, tilts and senses, which are not used because their conventions are unconfirmed.
 _UNUSED = (
-    *("Optical Axis (line)", "Image Rotation", "Rotation Direction", "Camera Offset"),
-    *("Camera X/Y Ratio", "CameraXYRatio", "Image crop origin X", "Image crop origin Y"),
+    *("Image Rotation", "Rotation Direction", "Image crop origin X", "Image crop origin Y"),
     "Reference Intensity",
 )
-#: The numbers of camera positions side by side, and of scans one above the other.
-_PARTS = ("Number Of Horizontal Offset Positions", "Number of connected scans")
+_OPTICAL_AXIS, _CONNECTED = "Optical Axis (line)", "Number of connected scans"
 
 
 def is_skyscan_log(entries: Entries) -> bool:
@@ -43,6 +41,7 @@ def is_skyscan_log(entries: Entries) -> bool:
 class SkyScanSettings(SettingsFile):
     """The acquisition's part of a log. The reconstruction program appends sections of its own."""
 
+    MAKER = "SkyScan"
     SECTIONS = ("system", "acquisition")
     COUNT, ROWS, COLUMNS = "Number Of Files", "Number Of Rows", "Number Of Columns"
     FIRST = 0
@@ -107,8 +106,28 @@ class SkyScanSettings(SettingsFile):
         notes.append(f"The pitch is the {implied:.5g} µm that Image Pixel Size implies{other}.")
         return implied / _MICROMETRES_PER_MM
 
+    def aspect(self) -> float:
+        """Despite its name, the ratio is the height over the width, as TIGRE and Tomviz take it."""
+        keys = [key for key in ("Camera X/Y Ratio", "CameraXYRatio") if self.text(key)]
+        return self.positive(keys[0]) if keys else 1.0
+
+    def central_row(self, rows: int) -> float | None:
+        """The line is counted in binned rows from the bottom, as the reconstructed slices are."""
+        return rows - 1 - line if (line := self.number(_OPTICAL_AXIS, 0)) else None
+
+    def has_width(self, columns: int) -> bool:
+        """An offset scan states the columns of one camera position, and its frames join several."""
+        stated = self.whole(self.COLUMNS)
+        positions = self.number("Number Of Horizontal Offset Positions", 1)
+        positions = max(positions, 2 if self.stated(["Camera Offset"]) else 1)
+        return (
+            columns == stated or (positions - 1) * stated < columns <= positions * stated > stated
+        )
+
     def is_flat_corrected(self) -> bool:
         return bool(self.stated(["Flat Field Correction"]))
 
     def unused(self) -> list[str]:
-        return self.stated(_UNUSED) + [f for f in self.stated(_PARTS) if not f.endswith("= 1")]
+        return self.stated(_UNUSED) + [
+            f for f in self.stated([_CONNECTED]) if not f.endswith("= 1")
+        ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...support.checks import Array
 from ..formats.stored import errors_naming
+from .convention import Convention
 
 #: Matches the label that gives the angle in degrees from the frames' columns to the tilt axis.
 _AXIS_LABEL = re.compile(r"Tilt axis (?:rotation )?angle *= *([-+]?\d+\.?\d*)", re.IGNORECASE)
@@ -55,8 +56,8 @@ def mdoc_angles(mdoc: Path) -> Array:
 
 def stated_axes(
     path: Path, labels: str, overruled: bool, notes: list[str]
-) -> tuple[str, ...] | None:
-    """Return the order of the axes that a stated tilt axis implies, if any, and note its angle.
+) -> tuple[tuple[str, ...] | None, Convention]:
+    """Return the order of the axes and the convention that a stated tilt axis implies, if any.
 
     The statement is `overruled` if the user has named the axes.
     """
@@ -65,19 +66,23 @@ def stated_axes(
         with errors_naming(mdoc):
             text += "\n" + _text(mdoc)
     if not (found := _AXIS_LABEL.search(text) or _OTHER_LABEL.search(text)):
-        return None
+        return None, Convention()
     stated = f"The tilt axis is stated as {(angle := float(found[1])):g} degrees"
     if overruled:
         notes.append(f"{stated}, but the axes that were passed are used.")
-        return None
+        return None, Convention()
     # Aligning a series turns its axis upright, but the label of the raw series is copied along.
     aligned = "transformed" in labels.lower() or re.search(r"[._]ali\b", path.name)
     if aligned or found.re is _OTHER_LABEL:
         why = "the frames may have been turned since" if aligned else "its convention is unknown"
         notes.append(f"{stated}, which is not used, because {why}.")
-        return None
-    sideways = 45 < angle % 180 < 135
+        notes += [] if aligned else ["The volume may therefore be a mirror image."]
+        return None, Convention()
+    sideways = 45 < angle % 180 <= 135
     notes.append(f"{stated}, so it runs along the frames' {'rows' if sideways else 'columns'}.")
     if (lean := abs((angle + 45) % 90 - 45)) >= ALIGNED_DEGREES:
         notes.append(f"Its lean of {lean:.3g} degrees is not corrected, so align the series first.")
-    return ("views", "bins", "rows") if sideways else ("views", "rows", "bins")
+    # IMOD aligns the frames by turning them back through the angle. We read them as they are, or
+    # transposed. Near 90 and 180 degrees that reverses the axis, and so the sense of the tilts.
+    convention = Convention(sense=-1 if 45 < angle % 360 <= 225 else 1)
+    return ("views", "bins", "rows") if sideways else ("views", "rows", "bins"), convention

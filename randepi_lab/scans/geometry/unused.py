@@ -48,7 +48,7 @@ def describe_unused(
         if name in skipped or not _describes(name, data):
             continue
         try:
-            value = _value(contents, name, views, used)
+            value = _value(contents, name, views)
         except (OSError, ValueError):
             value = "unreadable"
         if value:
@@ -72,7 +72,7 @@ def _describes(name: str, data: str) -> bool:
     return (top == own or shared or "/" not in data) and bool(_ON_THE_PATH.search(group_of(name)))
 
 
-def _value(contents: Contents, name: str, views: Array | None, used: Collection[str]) -> str | None:
+def _value(contents: Contents, name: str, views: Array | None) -> str | None:
     """Return a fact's value with its unit, or None if `name` is no fact worth naming."""
     word, stored = base_name(name), contents.get(name)
     step = stored.attrs.get("transformation_type") if stored else None
@@ -94,13 +94,6 @@ def _value(contents: Contents, name: str, views: Array | None, used: Collection[
         return None
     low, high = values.min(), values.max()
     if low == high and not fact and (moves or not low):
-        return None
-    width = group_of(name) + "x_pixel_size"
-    square = width in used and (contents[width].number(), contents[width].unit) == (
-        low,
-        stored.unit,
-    )
-    if word == "y_pixel_size" and square:
         return None
     text = f"{low:g}" if low == high else f"{low:g} to {high:g}"
     return f"{text} {stored.unit}".strip() + _direction(stored, low if low == high else np.nan)

@@ -14,6 +14,7 @@ import scipy.ndimage
 from ...support.checks import Array, real_array
 from ..formats.stored import Contents
 from ..frames import Frames
+from .aperture import Aperture
 
 #: The vote of margins that are the darkest or the brightest part of each view. It counts twice if
 #: they are also level, as air is and a fading beam is not.
@@ -26,6 +27,7 @@ OUTLINE_VOTE = 1
 MOTION_VOTE = 1
 #: The vote of the conservation of matter, which is a law but holds only if the object is all seen.
 CONSERVATION_VOTE = 3
+_CONSERVED = "all views have the same sum"
 #: The lead by which one kind must win.
 LEAD = 3
 #: The rows that lean to the winner must outvote those that lean the other way this many times.
@@ -59,16 +61,49 @@ VIEWS = 128
 CELLS = (16, 64)
 
 
-def guess_kind(frames: Frames, contents: Contents, degrees: Array) -> tuple[str, str]:
+def guess_kind(
+    frames: Frames,
+    contents: Contents,
+    degrees: Array,
+    mask: Array | None,
+    aperture: Aperture | None,
+) -> tuple[str, str]:
     """Return "counts" or "attenuation", and a sentence that gives the reasons.
+
+    `mask` marks the elements to use. The dark surround of an `aperture` may be air in line
+    integrals, or else unlit in counts. So the frames are then judged both with it and without it.
+    """
+    views = np.argsort(degrees, kind="stable")[:: max(1, degrees.size // VIEWS)]
+    numbers = _rows_to_examine(frames, contents)
+    readings = real_array(frames.name, frames.read(contents, numbers)[views], finite=False)
+    if mask is not None:
+        readings[:, ~mask[numbers]] = np.nan
+    if not np.isfinite(readings).any():
+        raise ValueError("it holds no finite readings")
+    kind, reasons = _election(readings)
+    if aperture and kind != "counts" and not _is_small(np.nanmax(readings)):
+        inside, why = _election(np.where(aperture.is_lit[numbers], readings, np.nan))
+        if inside == "counts" and aperture.is_sheer:
+            kind, reasons = inside, why
+        elif _CONSERVED not in reasons and (aperture.is_sheer or inside == "counts"):
+            kind = None
+    if kind is None:
+        advice = ", and mask= if the beam does not reach the dark edges" if aperture else ""
+        raise ValueError(
+            "the data could be counts or line integrals: pass kind='counts' or "
+            f"kind='attenuation'{advice}"
+        )
+    return kind, f"The data are taken as {kind}: {', '.join(reasons)}."
+
+
+def _election(readings: Array) -> tuple[str | None, list[str]]:
+    """Return the kind that clearly wins, if one does, and the signs for it.
 
     Each row is weighted by how much it shows of the object, so rows of air have little say.
     """
-    views = np.argsort(degrees, kind="stable")[:: max(1, degrees.size // VIEWS)]
-    readings = frames.read(contents, _rows_to_examine(frames, contents))[views]
-    rows = [_cleaned(row) for row in real_array(frames.name, readings, finite=False).swapaxes(0, 1)]
+    rows = [_cleaned(row) for row in readings.swapaxes(0, 1)]
     if not (rows := [row for row in rows if row.size]):
-        raise ValueError("it holds no finite readings")
+        return None, []
     ballots, weights = [_votes(row) for row in rows], np.array([_interest(row) for row in rows])
     for sign, kind in ((1, "attenuation"), (-1, "counts")):
         leads = sign * np.array([_total(votes) for votes in ballots])
@@ -76,11 +111,8 @@ def guess_kind(frames: Frames, contents: Contents, degrees: Array) -> tuple[str,
         leading = weights[leads >= LEAD].sum() > LEADING_SHARE * weights.sum()
         if leading and support > MAJORITY * dissent:
             votes = ballots[int(np.argmax(weights * (leads >= LEAD)))]
-            reasons = [reason for reason, vote in votes.items() if sign * vote > 0]
-            return kind, f"The data are taken as {kind}: {', '.join(reasons)}."
-    raise ValueError(
-        "the data could be counts or line integrals: pass kind='counts' or kind='attenuation'"
-    )
+            return kind, [reason for reason, vote in votes.items() if sign * vote > 0]
+    return None, []
 
 
 def _rows_to_examine(frames: Frames, contents: Contents) -> range:
@@ -283,7 +315,7 @@ def _conservation_vote(sinogram: Array) -> dict[str, int]:
         return {}
     linear, logarithmic = _unsteadiness(sinogram), _unsteadiness(np.log(lit.clip(1e-3 * top)))
     if logarithmic > STEADIER * linear:
-        return {"all views have the same sum": CONSERVATION_VOTE}
+        return {_CONSERVED: CONSERVATION_VOTE}
     if linear > STEADIER * logarithmic:
         return {"the logarithms of all views have the same sum": -CONSERVATION_VOTE}
     return {}
