@@ -4,6 +4,7 @@ import ast
 import subprocess
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -28,7 +29,7 @@ LAYERS = [
     "paper",
 ]
 # The same rule holds among the folders of ct/.
-CT_LAYERS = ["jobs", "reconstruction", "calibration", "projectors"]
+CT_LAYERS = ["jobs", "store", "reconstruction", "calibration", "projectors"]
 # A folder with more modules than this has more than one job, and should be split.
 MOST_MODULES = 14
 
@@ -67,6 +68,16 @@ def test_imports_run_one_way_inside_ct(layer):
     for file in files:
         used = {name.split(".")[2] for name in imports(file) if name.startswith("randepi_lab.ct.")}
         assert used <= set(CT_LAYERS[CT_LAYERS.index(layer) :]), file
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    names = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in MODULES}
+    graph = {
+        name: {x for full in imports(file) for x in (full, full.rpartition(".")[0]) if x in names}
+        for name, file in names.items()
+    }
+    assert any(graph.values())
+    TopologicalSorter(graph).prepare()
 
 
 def test_every_module_of_ct_is_in_a_layer():

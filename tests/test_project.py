@@ -25,7 +25,8 @@ def test_environment_yml_is_in_step():
     )
     testing = [line for line in PROJECT["optional-dependencies"]["test"] if line in listed]
     assert [Requirement(line).name for line in testing] == ["nbval", "pytest"]
-    assert listed == [python, *PROJECT["dependencies"], *testing, "pip", {"pip": ["--editable ."]}]
+    everywhere = [line for line in PROJECT["dependencies"] if not Requirement(line).marker]
+    assert listed == [python, *everywhere, *testing, "pip", {"pip": ["--editable ."]}]
 
 
 def test_the_citation_names_this_version():
@@ -38,7 +39,8 @@ def test_every_dependency_is_pinned_within_its_range():
     extras = [line for group in PROJECT["optional-dependencies"].values() for line in group]
     for wanted in map(Requirement, PROJECT["dependencies"] + extras):
         versions = [str(pin.specifier)[2:] for pin in pins if pin.name == wanted.name]
-        assert versions and all(version in wanted.specifier for version in versions), wanted
+        fitting = [version in wanted.specifier for version in versions]
+        assert any(fitting) if wanted.marker else fitting and all(fitting), wanted
 
 
 @each_page

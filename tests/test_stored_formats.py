@@ -1,18 +1,22 @@
 """Files that earlier releases wrote open or continue. They are never regenerated.
 
 Commit 13ecefa wrote format_1/, and commit cf0fc54 wrote format_2/. Commit 9e56339 wrote the
-checkpoints and stacks of format_3/. Today's results are of format 3, and checkpoints of format 4.
+checkpoints, stacks and volumes of format_3/.
+Today's results are of format 3, and checkpoints of format 4.
 """
 
 import json
 import os
 import shutil
+from functools import partial
 
 import numpy as np
 import pylops
 import pytest
+import tifffile
 
 import randepi_lab as rl
+from randepi_lab.solver.compact.iteration import CompactIteration
 
 from .conftest import ROOT, relative, staircase
 
@@ -156,6 +160,60 @@ def test_a_stack_begun_with_a_parallel_beam_keeps_it_though_its_file_states_a_fa
         assert stack.image.max(axis=(1, 2)) == pytest.approx(
             2, rel=0.1
         )  # Its bins are 0.5 mm wide.
+
+
+@pytest.fixture
+def cone(stored):
+    lengths = {"source_origin": 42, "source_detector": 42, "bin_width": 1}
+    layout = {"kind": "attenuation", "axes": "views,rows,bins"}
+    return rl.read_scan(stored / "cone.npy", angles=np.arange(12) * 30.0, **layout, **lengths)
+
+
+@pytest.mark.parametrize("version", [3])
+@pytest.mark.parametrize("name", ["volume.tif", "volume.h5"])
+def test_a_finished_volume_opens_and_is_left_alone(stored, cone, name):
+    before = {file: file.stat().st_mtime_ns for file in stored.iterdir()}
+    volume = rl.reconstruct_volume(cone, output=stored / name)
+    record = json.loads((stored / f"{name}.json").read_text())["volume"]
+    assert (volume.sigma, volume.epochs) == (record["sigma"], 23)
+    assert list(volume.notes) == record["notes"]
+    assert (volume.image == tifffile.imread(stored / "volume.tif")).all()
+    assert relative(volume.project(), np.load(stored / "cone.npy")) < 0.1
+    assert {file: file.stat().st_mtime_ns for file in stored.iterdir()} == before
+
+
+@pytest.mark.parametrize("version", [3])
+def test_a_volumes_checkpoint_continues(stored, cone, monkeypatch):
+    epochs, run = [], CompactIteration.run
+    monkeypatch.setattr(CompactIteration, "run", lambda *a: epochs.append(1) or run(*a))
+    volume = rl.reconstruct_volume(cone, output=stored / "stopped.tif")
+    assert (volume.status, volume.epochs - len(epochs)) == ("converged", 9)
+    assert relative(volume.image, tifffile.imread(stored / "volume.tif")) < 0.01
+    assert not (stored / "stopped.tif.parts").exists()
+
+
+@pytest.mark.parametrize("version", [3])
+def test_outputs_with_no_proof_open_and_go_on_when_max_epochs_is_raised(stored, cone, scan):
+    jobs = {
+        3: partial(rl.reconstruct_volume, cone, output=stored / "unproved.tif"),
+        2: partial(rl.reconstruct, scan, range(4), tol=1e-4, output=stored / "unproved_stack.tif"),
+    }
+    for max_epochs, job in jobs.items():
+        before = job.keywords["output"].read_bytes()
+        with pytest.warns(rl.ConvergenceWarning):
+            job(max_epochs=max_epochs)
+        assert job.keywords["output"].read_bytes() == before
+        assert "max_epochs" not in job().status
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("name", ["finished.tif", "finished.h5"])
+def test_a_truncated_stack_is_not_finished_and_no_row_replaces_it(stored, scan, name):
+    (stored / name).write_bytes((stored / name).read_bytes()[:3000])
+    with pytest.raises(ValueError, match="is damaged"):
+        rl.reconstruct(scan, row=range(4), output=stored / name)
+    with pytest.raises(ValueError, match="holds a stack"):
+        rl.reconstruct(scan, output=stored / name)
 
 
 @pytest.mark.parametrize("version", [3])

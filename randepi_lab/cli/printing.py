@@ -10,24 +10,11 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import PurePath
 
-#: Phrases that suit only Python and name no option, as patterns, with the shell's words for each.
-_PHRASES = {
-    r"plot\(\)": "the preview picture",
-    r"as an array": "as a list",
-    r"u(?= meets| misses| is the best)": "the image",
-    r"raise epsilon(?: above u's misfit, \S+ if [\w ]+)?": "raise --sigma",
-    # The command can neither continue from a result nor set bounds, so that advice is left out.
-    r"max_epochs or pass this result as start(?:, or give every unknown [\w ]+)?": "--max-epochs",
-    # Here max_epochs is a row's status, as it stands in a warning, a table or a count of rows.
-    r"(?:^|(?<=[ \d] ))max_epochs(?! must)": "reached --max-epochs",
-}
 #: The ways in which a message names a keyword argument, where KEY stands for any of the keywords.
 #: Many keywords are also plain words, as in "the angles span 3", and those match none of these.
 _MENTIONS = (
-    r"KEY=(?:True|False|'[^']*')?",  # As in "rings=True" and "pass angles=".
-    r"KEY =(?= \d)",  # As in "against tol = 0.01".
+    r"KEY=(?:True|False|'[^']*'|-?\d(?:[\d.e+-]*\d)?)?",  # As in "rings=True" and "pass angles=".
     r"(?:^|(?<=: ))KEY(?= must | contains )",  # As in "sigma must be greater than 0".
-    r"(?:(?<=use )|(?<=raise ))KEY",  # As in "use binning" and "raise tol".
     r"(?=\w+_)KEY",  # A name with an underscore, such as bin_width, is never a plain word.
 )
 #: A quotation from a file or from the user. An apostrophe within a word does not start one.
@@ -50,19 +37,16 @@ class Translator:
         kept = [re.escape(name) for name in names if re.search(r"\w[ _=(]", name)]
         kept = [*sorted(kept, key=len, reverse=True), _QUOTED]
         mentions = "|".join(_MENTIONS).replace("KEY", f"(?:{'|'.join(self.flags)})")
-        python = "|".join([*(f"({phrase})" for phrase in _PHRASES), f"({mentions})"])
-        self.pattern = re.compile(rf"{'|'.join(kept)}|(?<!\S)(?:{python})(?=[,.:;]?(?!\S))")
+        self.pattern = re.compile(rf"{'|'.join(kept)}|(?<!\S)({mentions})(?=[,.:;]?(?!\S))")
 
     def __call__(self, message: object) -> str:
         return self.pattern.sub(self._replacement, str(message))
 
     def _replacement(self, match: re.Match[str]) -> str:
-        """Return the shell's words for a match, whose group is a phrase or, last, a mention."""
+        """Return the shell's words for a match, which has a group if it is a mention."""
         if match.lastindex is None:  # The user's own text.
             return match[0]
-        if match.lastindex <= len(_PHRASES):
-            return list(_PHRASES.values())[match.lastindex - 1]
-        keyword, _, value = match[0].replace(" ", "").partition("=")
+        keyword, _, value = match[0].partition("=")
         if value in ("", "True", "False"):  # A switch such as --no-corrections takes no value.
             return self.flags[keyword]
         # A value keeps its quotation marks only if it is a bare sign, as in --decimal ','.

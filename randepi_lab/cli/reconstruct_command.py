@@ -14,12 +14,12 @@ import numpy as np
 
 from ..ct.calibration.sinograms import listing
 from ..ct.jobs.outcomes import NO_DATA
-from ..ct.jobs.output import check_path
 from ..ct.jobs.reconstruct import reconstruct
 from ..ct.jobs.reconstruct_volume import reconstruct_volume
 from ..ct.jobs.slices import Slice
 from ..ct.jobs.stacks import Stack, rows_by_text
 from ..ct.jobs.volume import Volume
+from ..ct.store.store import check_path
 from ..scans.reading import read_scan
 from ..study.parameters import PARSERS
 from ..support import archive, display
@@ -40,6 +40,10 @@ _READING = {
     "source_origin": "Use a fan beam with this distance from the source to the rotation axis.",
     "source_detector": "Use a fan beam with this distance from the source to the detector.",
     "bin_width": "Take a detector bin to be this wide, in the unit of a fan beam's distances.",
+    "bin_height": "Take a detector element to be this high, in the unit of its width.",
+    "central_row": "Let the ray at right angles to the axis meet this row of the whole detector.",
+    "crop": "Keep only these rows and bins of the detector, such as 100:900,50:-50.",
+    "mask": "Use only the detector elements that are not zero in this image or array file.",
     "length_unit": "Record this unit, such as mm, for the bin width and a fan beam's distances.",
     "decimal": "Read numbers in text files with this decimal mark, a point or a comma.",
 }
@@ -49,15 +53,18 @@ _FITTING = {
     "binning": "Average this many neighbouring detector bins into one (default: 1).",
     "views": "Fit only these views, given as a list or as first:stop:step, such as ::6.",
     "center": "Put the rotation axis at this detector bin, counted from 0 (default: find it).",
+    "sense": "Take the angles as given (1) or negated (-1) (default: as given, unless refuted).",
     "sigma": "Allow this root-mean-square residual (default: choose it from the data).",
     "tol": "Stop when the relative duality gap has fallen to this value (default: 0.01).",
-    "max_epochs": "Give up on a row after this many passes over its data (default: 2000).",
+    "max_epochs": "Give up after this many passes over the data (default: 2000; a volume: 500).",
     "seed": "Seed the solver's random choice of blocks with this number (default: 0).",
 }
 #: The flags that are not parsed like the notebook parameter of their name, and the parser of each.
 _PARSED_AS = {"row": "selection", "views": "selection", "max_epochs": "epochs"}
 #: The environment variables that set the number of threads in the libraries that a worker loads.
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+#: The one status that is also the name of a flag, in words that stay clear when it becomes that.
+_STATUS_WORDS = {"max_epochs": "reached max_epochs"}
 #: At most this many rows of a stack are printed, and as many notes, so that they fit on a screen.
 MAX_LINES = 12
 
@@ -66,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     """Add the subcommand's arguments to its parser, and return its flags."""
     add = parser.add_argument
     add("scan", nargs="+", help="Read the scan from this file, folder, pattern or list of images.")
-    options = [add("--output", "-o", required=True, help="Write to this .tif or .h5 file.")]
+    options = [add("--output", "-o", required=True, help="Write to this .tif, .h5 or .nrrd file.")]
     for name, text in (_FITTING | _READING).items():
         flags = ["--row", "--rows"] if name == "row" else [f"--{name.replace('_', '-')}"]
         options.append(add(*flags, help=text))
@@ -109,7 +116,7 @@ def run(arguments: dict[str, Any]) -> Iterator[object]:
     else:
         with _pool(1 if isinstance(row, int) else workers) as pool:
             done = reconstruct(scan, row, executor=pool, output=output, **fitting)
-    yield from _stack_report(done) if isinstance(done, Stack) else [done]
+    yield from _stack_report(done) if isinstance(done, Stack) else [_summary(done)]
     if isinstance(done, Volume) and done.status == "stopped":
         raise KeyboardInterrupt
     _draw_preview(done, preview)
@@ -161,12 +168,13 @@ def _stack_report(stack: Stack) -> Iterator[object]:
             str(stack.row[k]),
             _cell(stack.center[k], ".1f"),
             _cell(stack.sigma[k], ".3g"),
-            stack.status[k],
+            _STATUS_WORDS.get(stack.status[k], stack.status[k]),
         )
         for k in _spread(range(stack.row.size), MAX_LINES)
     ]
     if len(cells) < stack.row.size:
-        yield f"{stack}\nHere are {len(cells)} of the rows. The .json file lists them all."
+        yield _summary(stack)
+        yield f"Here are {len(cells)} of the rows. The .json file lists them all."
     yield table([("Row", "Centre", "Sigma", "Status"), *cells], ">>><")
 
     rows = rows_by_text(zip(stack.row, stack.notes, strict=True))
@@ -175,6 +183,14 @@ def _stack_report(stack: Stack) -> Iterator[object]:
     if len(rows) > MAX_LINES:
         yield f"The .json file has {len(rows) - MAX_LINES} more notes."
     yield "To preview a row's sinogram and residual, reconstruct that row alone."
+
+
+def _summary(done: Slice | Stack | Volume) -> str:
+    """Return a result's printed summary, with the shell's words in its line for the status."""
+    before, label, after = str(done).partition("\n  status")
+    line, end, rest = after.partition("\n")
+    words = " ".join(_STATUS_WORDS.get(word, word) for word in line.split(" "))
+    return before + label + words + end + rest
 
 
 def _cell(value: float, form: str) -> str:

@@ -88,6 +88,15 @@ def _real(name: str, value: Any, **limits: float) -> float:
     return checks.number(name, value, **limits)
 
 
+def _crop(name: str, value: Any) -> tuple[slice, ...]:
+    """Accept two spans as text, such as "100:900,50:-50", or one for the rows alone."""
+    spans = [re.fullmatch(r"\s*(-?\d+)?:(-?\d+)?\s*", part) for part in str(value).split(",")]
+    if len(spans) > 2 or not all(spans):
+        raise ValueError(f"{name} must be rows and bins such as 100:900,50:-50, got {value!r}")
+    found = [slice(*(end and int(end) for end in span.groups())) for span in spans if span]
+    return (*found, slice(None))[:2]
+
+
 def _fraction(name: str, value: Any) -> float:
     """Accept a number strictly between 0 and 1."""
     if not 0 < (part := _real(name, value)) < 1:
@@ -198,7 +207,10 @@ PARSERS: dict[str, Parser] = {
     "method": partial(checks.choice, options=("randomized", "pdhg")),
     "output": _folder,
     "angles": _optional(_angles),
-    "center": _optional(_real),
+    **dict.fromkeys(("center", "central_row", "sense"), _optional(_real)),
+    "crop": _crop,
+    "mask": _optional(_text),
+    "bin_height": _optional(_positive),
     "outliers": partial(_real, least=0),
     **dict.fromkeys(("n_blocks", "epochs", "seeds", "draws", "binning", "view_step"), _integer),
     **dict.fromkeys(("seed", "row"), partial(_integer, least=0, most=2**53)),

@@ -86,10 +86,10 @@ def filtered_back_projection(done: Slice) -> Array:
     from scipy.ndimage import shift
     from skimage.transform import iradon
 
-    geometry, side = done.model.geometry, len(done.image)
+    geometry, side = done.whole.posed.plane, len(done.image)
     if geometry.fan_angles(np.arange(geometry.bins) - geometry.center).any():
         raise ValueError("filtered back-projection needs a parallel beam")
-    sinogram = done.sinogram - done.air[list(done.settings.views)]
+    sinogram = done.whole.posed.sinogram(0)
     # scikit-image puts the axis at index n // 2 of the detector and of the image.
     seen = np.isfinite(sinogram).any(axis=1)
     wide = np.pad(filled(sinogram[seen]), ((0, 0), (0, side - geometry.bins)), "edge")

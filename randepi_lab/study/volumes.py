@@ -7,7 +7,7 @@ import scipy.fft
 
 from ..ct.calibration.center import is_full_turn
 from ..ct.calibration.sinograms import along_arc, arc_and_step, filled
-from ..ct.jobs.volume import Solved, Volume
+from ..ct.jobs.volume import Volume
 from ..scans.reading import read_scan
 from ..scans.scan import Scan
 from ..support.checks import Array
@@ -127,11 +127,12 @@ def fdk(volume: Volume) -> Array:
     ndarray
         A volume on the same grid, and in the same unit, as ``volume.image``.
     """
-    posed = volume.solved.posed
-    cone, angles = posed.geometry, posed.calibration.sense * posed.angles
+    posed = volume.whole.posed
+    assert posed.cone
+    cone, angles = posed.cone, posed.calibration.sense * posed.angles
     across, along = (
         np.arange(cone.bins)[:, None] - cone.center,
-        np.arange(cone.rows) - cone.middle_row,
+        (np.arange(cone.rows) - cone.middle_row) * cone.aspect,
     )
     cosines = cone.source / np.sqrt(cone.source**2 + across**2 + along**2)
     # Repeating the end bins keeps an object that overflows from getting a bright rim.
@@ -145,10 +146,10 @@ def fdk(volume: Volume) -> Array:
         sharp = scipy.fft.irfft(response * scipy.fft.rfft(wide, axis=0), len(wide), axis=0)
         # The adjoint already has FDK's weight for the depth, and the ray's length besides.
         filtered.append(cosines * sharp[cone.bins : -cone.bins])
-    u = posed.views(posed.angles).adjoint(np.ravel(filtered)) * math.radians(
+    u = posed.projector(posed.angles).adjoint(np.ravel(filtered)) * math.radians(
         arc_and_step(angles)[0] / angles.size
     )
-    return Solved(posed, u, np.zeros(0), {}).image()
+    return posed.slices(u)
 
 
 def _redundancy(angles: Array, fan: Array) -> Array:

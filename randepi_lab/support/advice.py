@@ -7,9 +7,9 @@ from pathlib import Path
 _PACKAGE = Path(__file__).parents[1]
 
 
-def warn(message: str) -> None:
-    """Give a UserWarning that points at the line from which the package was called."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points at the line from which the package was called."""
     frame, level = inspect.currentframe(), 1
     while frame and _PACKAGE in Path(frame.f_code.co_filename).parents:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

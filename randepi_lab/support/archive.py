@@ -4,6 +4,7 @@ An archive holds named arrays, its kind and its format version. It never uses pi
 one cannot run code.
 """
 
+import errno
 import glob
 import os
 import shutil
@@ -13,6 +14,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -25,15 +27,17 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSIONS = {
     "result": 3,
     "checkpoint": 4,
-    "slice": 3,
-    "output": 3,
-    "volume": 1,
+    "slice": 4,
+    "output": 4,
+    "volume": 2,
     "table": 1,
     "figures": 1,
 }
 #: A compressed archive that would unpack to more than this (16 GiB) is refused, so that a damaged
 #: or foreign file cannot exhaust the memory. `save` does not compress, so its files have no limit.
 MAX_BYTES = 1 << 34
+#: What reading a damaged archive may raise. zipfile takes some damage for a feature that it lacks.
+_DAMAGE = ValueError, OSError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error
 
 
 @contextmanager
@@ -42,17 +46,22 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
     A reader therefore finds either the old file or the complete new one. Missing folders are made.
     The temporary file is hidden. Only a process that is killed outright leaves it behind.
+    If the writing fails, the OSError names `path`.
     """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    name = f"{_partial_prefix(target)}{uuid.uuid4().hex[:12]}.partial{target.suffix}"
-    scratch = target.with_name(name)
+    scratch = hidden_beside(target, f"{uuid.uuid4().hex[:12]}.partial{target.suffix}")
     with clean_termination():
         try:
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
             scratch.replace(target)
+        except OSError as error:
+            if str(error.filename or scratch) != str(scratch):
+                raise
+            cause = f"cannot write the file ({error.strerror or error})"
+            raise OSError(error.errno or errno.EIO, cause, str(target)) from error
         finally:
             scratch.unlink(missing_ok=True)
 
@@ -62,17 +71,18 @@ def remove_partials(path: Path) -> None:
 
     Those of other files are spared, since they may belong to a job that is running.
     """
-    beside = path.parent.glob(f"{glob.escape(_partial_prefix(path))}*.partial*")
+    beside = path.parent.glob(f"{glob.escape(hidden_beside(path, '').name)}*.partial*")
     for file in [*beside, *path.glob(".*.partial*")]:
         file.unlink(missing_ok=True)
 
 
-def _partial_prefix(target: Path) -> str:
-    """Return how the names of a file's temporary files begin.
+def hidden_beside(target: Path, ending: str) -> Path:
+    """Return the path of a hidden file that belongs to `target`.
 
     A name has a limited length, so a checksum stands for the rest of a long one.
     """
-    return f".{target.name[:32]}.{zlib.crc32(os.fsencode(target.name)):08x}."
+    checksum = zlib.crc32(os.fsencode(target.name))
+    return target.with_name(f".{target.name[:32]}.{checksum:08x}.{ending}")
 
 
 def nearest_existing(folder: Path) -> Path:
@@ -107,10 +117,11 @@ def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
         np.savez(file, allow_pickle=False, **{**arrays, **header})
 
 
-def load(path: PathLike, kind: str) -> dict[str, Array]:
+def load(path: PathLike, kind: str, remedy: str = "") -> dict[str, Array]:
     """Return the arrays of an archive, with its "format_version" among them.
 
-    A ValueError is raised if the file is damaged, is of another kind, or has a newer format.
+    A ValueError is raised if the file is damaged, is of another kind, or has a newer format. The
+    message for a damaged file ends with `remedy`.
     """
     refusal = f"{path} is not a randepi-lab {kind}"
     with Path(path).open("rb") as file:
@@ -121,8 +132,9 @@ def load(path: PathLike, kind: str) -> dict[str, Array]:
                     raise ValueError(f"it unpacks to more than {MAX_BYTES >> 30} GiB")
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
-        except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{refusal}, or is damaged: {error}") from error
+        except _DAMAGE as error:
+            cause = f"{refusal}, or is damaged ({error})"
+            raise ValueError(f"{cause}: {remedy}" if remedy else cause) from error
     if str(arrays.pop("kind", "")) != f"randepi-lab {kind}":
         raise ValueError(refusal)
     version, newest = arrays.get("format_version"), FORMAT_VERSIONS[kind]

@@ -15,27 +15,21 @@ def translator(*typed):
 @pytest.mark.parametrize(
     ("python", "shell"),
     [
-        ("pass angles=, as an array or a text file", "pass --angles, as a list or a text file"),
+        ("pass angles=, as a list or a text file", "pass --angles, as a list or a text file"),
         ("pass axes='views,bins,rows' if it does", "pass --axes views,bins,rows if it does"),
         ("pass decimal='.' or decimal=','", "pass --decimal '.' or --decimal ','"),
         ("rings=True may remove their rings.", "--rings may remove their rings."),
         ("try corrections=False.", "try --no-corrections."),
         ("the slice's rows: drop the scan's views=.", "the slice's rows: drop the scan's --views."),
-        ("check kind=, and look at plot().", "check --kind, and look at the preview picture."),
         ("max_epochs must be at least 1, got 0", "--max-epochs must be at least 1, got 0"),
         (
             "cannot read a: angles must list two angles",
             "cannot read a: --angles must list two angles",
         ),
         ("it cannot be below source_origin", "it cannot be below --source-origin"),
-        ("there are 9000 bins: use binning", "there are 9000 bins: use --binning"),
-        ("No image fits sigma = 0.01, so", "No image fits --sigma 0.01, so"),
-        ("max_epochs: u meets it", "reached --max-epochs: the image meets it"),
-        (
-            "raise max_epochs or pass this result as start, or raise tol",
-            "raise --max-epochs, or raise --tol",
-        ),
-        ("3 converged, 2 max_epochs", "3 converged, 2 reached --max-epochs"),
+        ("there are 9000 bins: use binning=", "there are 9000 bins: use --binning"),
+        ("No image fits sigma=0.01, so", "No image fits --sigma 0.01, so"),
+        ("it fits better with center=-1.5e-03.", "it fits better with --center -1.5e-03."),
     ],
 )
 def test_keywords_become_flags(python, shell):

@@ -8,6 +8,7 @@ import randepi_lab as rl
 from benchmarks.phantoms import PHANTOMS, Scanner
 from randepi_lab.cli import reconstruct_command
 from randepi_lab.cli.command import main
+from randepi_lab.ct.calibration.notes import Notes
 from randepi_lab.ct.jobs.stacks import Stack
 
 from ..scans.samples import write_frames
@@ -89,6 +90,7 @@ def test_the_report_on_thousands_of_rows_is_short(frames, tmp_path, capsys, monk
         {"row": k, "center": 15.5, "sigma": 0.01, "status": "converged", "notes": [f"{k}.", "All."]}
         for k in range(3000)
     ]
+    records = [Notes().record() | record for record in records]
     records[1234]["status"] = "max_epochs"
     stack = Stack(records, np.zeros((3000, 4, 4)))
     monkeypatch.setattr(reconstruct_command, "reconstruct", lambda *_, **__: stack)

@@ -8,12 +8,13 @@ near it, and a centre that is clearly better replaces it.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...support.checks import Array
-from .center import find_center
-from .coarse_fit import Judge, Score
+from .center import Axis, find_center
+from .coarse_fit import Guess, Judge, Score
 from .sinograms import arc_and_step, robust_line, robust_std
 
 #: Over a shorter arc, in degrees, moving the image makes up for almost any error in the centre.
@@ -38,87 +39,106 @@ BY_FIT = "found by fitting the image"
 class Orbit:
     """One guess at a row's geometry, with its score."""
 
-    #: The angles in degrees, and the factor on them that gives the projector's sense of rotation.
-    angles: Array
-    sense: int
-    center: float
+    guess: Guess
+    score: Score
     #: How the centre was found, in words that complete "The centre is ...".
     how: str
-    score: Score
     #: Whether the centre is a direct estimate, which the fit has confirmed.
     is_direct: bool = False
+
+    @property
+    def cost(self) -> float:
+        return self.score.cost
+
+    @property
+    def is_measured(self) -> bool:
+        return self.is_direct or self.how == BY_FIT
 
 
 class OrbitSearch:
     """The search for the best geometry of one row, in which bad views and zingers are masked."""
 
-    def __init__(self, judge: Judge, sinogram: Array, usable: Array) -> None:
-        self.judge, self.sinogram, self.usable = judge, sinogram, usable
+    def __init__(self, judge: Judge, sinogram: Array, usable: Array, middle: float) -> None:
+        """`middle` is the centre to assume if the data cannot show it."""
+        self.judge, self.sinogram, self.usable, self.middle = judge, sinogram, usable, middle
 
-    def at(self, angles: Array, sense: int, center: float, how: str) -> Orbit:
-        score = self.judge.score(self.sinogram, sense * angles, center)
-        return Orbit(angles, sense, center, how, score)
+    def score(self, guess: Guess) -> Score:
+        return self.judge.score(self.sinogram, guess)
 
-    def direct(self, angles: Array) -> Orbit:
-        found = find_center(self.sinogram[self.usable], angles[self.usable], self.judge.geometry)
-        return replace(
-            self.at(angles, found.sense, found.center, found.how), is_direct=found.measured
-        )
+    def at(self, guess: Guess, how: str) -> Orbit:
+        return Orbit(guess, self.score(guess), how)
+
+    def changed(self, orbit: Orbit, **changes: Any) -> Orbit:
+        """Return the orbit with some fields of its guess replaced."""
+        guess = replace(orbit.guess, **changes)
+        return replace(orbit, guess=guess, score=self.score(guess))
+
+    def estimate(self, angles: Array, sense: int, near: float | None = None) -> Axis:
+        geometry = replace(self.judge.geometry, center=self.middle)
+        return find_center(self.sinogram[self.usable], sense * angles[self.usable], geometry, near)
+
+    def direct(self, angles: Array, sense: int) -> Orbit:
+        found = self.estimate(angles, sense)
+        guess = Guess(angles, sense, found.center)
+        return Orbit(guess, self.score(guess), found.how, found.measured)
 
     def refined(self, orbit: Orbit) -> Orbit:
-        """Return the orbit with a better sense of rotation or a better centre, if there is one."""
-        if arc_and_step(orbit.angles[self.usable])[0] < SHORTEST_ARC:
+        """Return the orbit with a better centre, if there is one."""
+        if arc_and_step(orbit.guess.angles[self.usable])[0] < SHORTEST_ARC:
             return orbit
         # A direct estimate that has failed may lie anywhere, and most axes are near the middle.
-        middle = (self.judge.geometry.bins - 1) / 2
-        if abs(orbit.center - middle) > FAR_FROM_MIDDLE * 2 * middle:
-            rival = self.recentred(self.at(orbit.angles, orbit.sense, middle, BY_FIT))
-            orbit = rival if rival.score.beats(orbit.score) else orbit
-        for sense in set(self.judge.geometry.senses) - {orbit.sense}:
-            rival = self.at(orbit.angles, sense, orbit.center, orbit.how)
+        if abs(orbit.guess.center - self.middle) > FAR_FROM_MIDDLE * (self.judge.geometry.bins - 1):
+            rival = self.recentred(self.at(replace(orbit.guess, center=self.middle), BY_FIT))
             orbit = rival if rival.score.beats(orbit.score) else orbit
         rival = self.recentred(orbit)
-        return rival if rival.score.beats(orbit.score) else orbit
+        # Neither centre is stated, so the better one need not be better beyond all doubt.
+        return rival if rival.score.beats(orbit.score, deviations=1) else orbit
 
     def recentred(self, orbit: Orbit) -> Orbit:
         """Return the orbit with the centre of least cost, however little that gains."""
 
         def moved(center: float) -> Orbit:
-            return self.at(orbit.angles, orbit.sense, center, BY_FIT)
+            return self.at(replace(orbit.guess, center=center), BY_FIT)
 
         limits = 0, self.judge.geometry.bins - 1
-        return _least(moved, orbit.center, orbit, self.judge.factor / 2, limits)
+        return least_cost(moved, orbit.guess.center, orbit, self.judge.factor / 2, limits)
 
     def with_other_angles(self, orbit: Orbit, is_assumed: bool) -> Orbit:
         """Return the best orbit whose angles are these, spread over another arc.
 
         Assumed angles may also be wrong about whether the last view lies on the end of the arc.
         """
-        arc, spacing = arc_and_step(orbit.angles)
-        given, best, best_factor = orbit.angles, orbit, 1.0
+        given = orbit.guess.angles
+        arc, spacing = arc_and_step(given)
 
         def spread(factor: float) -> Array:
             return np.asarray(given[0] + factor * (given - given[0]))
 
+        def best_near(factor: float, start: Orbit) -> Orbit:
+            def stretched(factor: float) -> Orbit:
+                return self.changed(start, angles=spread(factor))
+
+            if is_assumed:
+                other = factor * 180 / (arc - spacing if arc < 180 + spacing / 2 else arc)
+                if (rival := stretched(other)).score.beats(start.score):
+                    factor, start = other, rival
+            if not start.score.is_poor or arc * factor < SHORTEST_ARC:
+                return start
+            # One step turns the edge of the coarse image by about two pixels.
+            limits = factor / OTHER_FACTOR, factor * OTHER_FACTOR
+            rival = least_cost(stretched, factor, start, 0.02 * factor, limits)
+            return self.refined(rival) if rival.score.beats(start.score) else start
+
+        starts = {1.0: orbit}
         for factor in (f for f in USUAL_FACTORS if USUAL_ARCS[0] <= f * arc <= USUAL_ARCS[1]):
-            if (rival := self.direct(spread(factor))).score.cost < best.score.cost:
-                best, best_factor = self.refined(rival), factor
-
-        def stretched(factor: float) -> Orbit:
-            moved = self.at(spread(factor), best.sense, best.center, best.how)
-            return replace(moved, is_direct=best.is_direct)
-
-        if is_assumed:
-            factor = best_factor * 180 / (arc - spacing if arc < 180 + spacing / 2 else arc)
-            if (rival := stretched(factor)).score.beats(best.score):
-                best, best_factor = rival, factor
-        if not best.score.is_poor or arc * best_factor < SHORTEST_ARC:
-            return best
-        # One step turns the edge of the coarse image by about two pixels.
-        step = 0.02 * best_factor
-        limits = best_factor / OTHER_FACTOR, best_factor * OTHER_FACTOR
-        rival = _least(stretched, best_factor, best, step, limits)
-        return self.refined(rival) if rival.score.beats(best.score) else best
+            if (rival := self.direct(spread(factor), orbit.guess.sense)).cost < orbit.cost:
+                starts[factor] = self.refined(rival)
+        # Far from the truth all arcs fit badly, and the best start may lead to the wrong one.
+        found = list[Orbit]()
+        for factor in sorted(starts, key=lambda factor: starts[factor].cost):
+            if all(other.score.is_poor for other in found):
+                found.append(best_near(factor, starts[factor]))
+        return min(found, key=lambda other: other.cost)
 
 
 def find_lean(
@@ -127,18 +147,17 @@ def find_lean(
     """Return the line on which the centres of all rows lie, as its slope and its value at row 0.
 
     `orbit` and `own` belong to `row`, and `others` holds the other rows that show the object well.
+    Data that cannot show the centre cannot show a lean either.
     """
-    if not others or arc_and_step(orbit.angles)[0] < SHORTEST_ARC:
-        return 0.0, orbit.center
-    rows, centers, constant = np.array([row, *others]), [orbit.center], orbit.center
-    angles, direct, is_straight = orbit.sense * orbit.angles, 0.0, False
+    guess, constant = orbit.guess, orbit.guess.center
+    if not (others and orbit.is_measured) or arc_and_step(guess.angles)[0] < SHORTEST_ARC:
+        return 0.0, constant
+    rows, direct, is_straight = np.array([row, *others]), 0.0, False
     if orbit.is_direct:
-        for search in others.values():
-            usable, geometry = search.usable, search.judge.geometry
-            found = find_center(search.sinogram[usable], angles[usable], geometry, orbit.center)
-            centers.append(found.center)
-        direct, first = robust_line(rows, np.array(centers))
-        scatter = float(robust_std(np.array(centers) - first - direct * rows))
+        found = [search.estimate(guess.angles, guess.sense, constant) for search in others.values()]
+        centers = np.array([constant, *(axis.center for axis in found)])
+        direct, first = robust_line(rows, centers)
+        scatter = float(robust_std(centers - first - direct * rows))
         if rows.size > 2 and abs(np.median(centers) - constant) < LEAN_OVER_SCATTER * scatter:
             constant = float(np.median(centers))
         if (change := abs(direct) * np.ptp(rows)) < LEAST_LEAN:
@@ -147,17 +166,18 @@ def find_lean(
 
     # The fit measures the lean itself, in the first and the last of the rows.
     ends, searches = (int(rows.min()), int(rows.max())), others | {row: own}
-    starts = [searches[n].at(orbit.angles, orbit.sense, constant, "") for n in ends]
+    starts = [searches[n].at(replace(guess, center=constant), "") for n in ends]
     fitted = [searches[n].recentred(start) for n, start in zip(ends, starts, strict=True)]
-    slope = (fitted[1].center - fitted[0].center) / np.ptp(ends)
+    top, bottom = (end.guess.center for end in fitted)
+    slope = (bottom - top) / np.ptp(ends)
     is_better = any(new.score.beats(old.score) for new, old in zip(fitted, starts, strict=True))
     agrees = abs(direct - slope) * np.ptp(ends) < AGREEMENT * own.judge.factor
     if orbit.is_direct and agrees and (is_straight or is_better):
         return direct, first
-    return (slope, fitted[0].center - slope * ends[0]) if is_better else (0.0, constant)
+    return (slope, top - slope * ends[0]) if is_better else (0.0, constant)
 
 
-def _least(
+def least_cost(
     orbit_at: Callable[[float], Orbit],
     start: float,
     known: Orbit,
@@ -170,10 +190,11 @@ def _least(
     parabola through the best three points then gives the minimum. A cost that falls all the way to
     a limit says nothing, since a shorter arc, or an axis near an edge, constrains the image less.
     """
-    tried = {start: known} | {x: orbit_at(x) for x in (start - step, start + step)}
+    beside = (max(start - step, limits[0]), min(start + step, limits[1]))
+    tried = {x: orbit_at(x) for x in beside if x != start} | {start: known}
     while True:
         places = sorted(tried)
-        k = int(np.argmin([tried[x].score.cost for x in places]))
+        k = int(np.argmin([tried[x].cost for x in places]))
         if k in (0, len(places) - 1):
             new = places[k] + 2 * (places[k] - places[1 if k == 0 else -2])
             new = min(max(new, limits[0]), limits[1])
@@ -186,5 +207,5 @@ def _least(
             new = (far + places[k]) / 2
         tried[new] = orbit_at(new)
     near = np.array(places[k - 1 : k + 2])
-    a, b, _ = np.polyfit(near - near[1], [tried[x].score.cost for x in near], 2)
+    a, b, _ = np.polyfit(near - near[1], [tried[x].cost for x in near], 2)
     return orbit_at(float(near[1] - b / (2 * a))) if a > 0 else tried[places[k]]

@@ -1,14 +1,22 @@
-"""The beam's level in each view of a scan, as the line integral that a ray through air reads.
+"""The *air level* of a scan: the line integral that a ray through air reads, in each view and row.
+
+It is -log(beam now / beam of the flats), and so is zero only if the beam has not changed.
 
 The margins of a row may show air, or else a sample that is wider than the detector, as in an
-*interior scan*. Subtracting a sample's margins would erase its pores. So a row is taken to show air
-only if its margins do not bulge, and if the coarse fit does not object to subtracting them. The
-beam is the mean of those rows, and all the other rows inherit it.
+*interior scan*. Subtracting a sample's margins would erase its pores. `find_beam` therefore goes in
+four steps.
+
+1. Take the *clearest* row, whose margins are lowest. If they bulge as much as a medium does, or
+   thicken with the angle as a slab does, they are matter, and nothing is subtracted.
+2. Choose the simplest model of air that the coarse fit supports in that row.
+3. Add the other rows that show air.
+4. Join those rows into a `Beam`, from which every other row inherits its level.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,36 +46,44 @@ Scorer = Callable[[Row, Air], Score]
 
 @dataclass(frozen=True)
 class Beam:
-    """What air reads, in any row."""
+    """What air reads in any row r: air(view, t) + level(r) + slope(r) t, with t as in `Air`."""
 
-    #: What it reads in a row whose `levels` and `slopes` are zero.
     air: Air
-    #: Some rows in ascending order, and the level and the slope that each adds in every view. They
-    #: are interpolated between these rows.
+    #: level(r) and slope(r) at some rows, in ascending order. They are linear in between.
     rows: Array
     levels: Array
     slopes: Array
-    #: For a scan with no flats: for each detector row, whether it lies among rows that show air,
-    #: and the level of air less the `steady_level` of such a row's margins.
+    #: For a scan with no flats, whether each detector row lies between two that show air.
     among_air: Array
+    #: In such a row, the level of air minus the `steady_level` of the margins.
     above_margins: float
 
     def in_row(self, row: int, sinogram: Array, margins: Array | None) -> Array:
         """Return what air reads in a row's sinogram.
 
-        Without flats, that sinogram has had its `margins` subtracted. The beam's vertical profile
-        is then unknown and may be rough, so a row among those with air measures its own level.
+        `margins` is None if the scan has flats. Otherwise it holds the level of each view's
+        margins, which the sinogram has had subtracted.
         """
-        level, slope = (float(np.interp(row, self.rows, x)) for x in (self.levels, self.slopes))
-        air = self.air.shifted(level, slope).across(sinogram.shape[1])
+        level = float(np.interp(row, self.rows, self.levels))
+        slope = float(np.interp(row, self.rows, self.slopes))
+        inherited = self.air.shifted(level, slope).across(sinogram.shape[1])
         if margins is None:
-            return air
-        air -= margins[:, None]
-        own = air + (steady_level(margins) + self.above_margins - level)
+            return inherited
+        inherited -= margins[:, None]
+        # Without flats the beam may vary roughly from row to row, so a row measures its own level.
+        own = inherited + (steady_level(margins) + self.above_margins - level)
         # If most readings would then lie far below air, the margins are shaded, as by a collimator.
-        excess = (sinogram - own)[np.isfinite(sinogram)]
-        is_shaded = excess.size and np.median(excess) < -SHADED
-        return own if self.among_air[row] and not is_shaded else air
+        above_air = (sinogram - own)[np.isfinite(sinogram)]
+        is_shaded = above_air.size and np.median(above_air) < -SHADED
+        return own if self.among_air[row] and not is_shaded else inherited
+
+
+class _Model(NamedTuple):
+    """One model of air, fitted to a row."""
+
+    name: str
+    air: Air
+    unknowns: int
 
 
 def steady_level(margins: Array) -> float:
@@ -77,8 +93,8 @@ def steady_level(margins: Array) -> float:
 
 
 def find_beam(
-    rows: Sequence[Row],
-    count: int,
+    sample: Sequence[Row],
+    height: int,
     angles: Array,
     usable: Array,
     score: Scorer,
@@ -87,68 +103,73 @@ def find_beam(
 ) -> tuple[Beam | None, bool]:
     """Return the beam, or None if nothing is to be subtracted, and whether its level is unknown.
 
-    It is unknown if there are no flats, and no row shows air. `rows` is the sample of the
-    detector's `count` rows, and `contrast` is that of the best one.
+    It is unknown if there are no flats, and no row shows air. The detector has `height` rows,
+    `usable` marks the views to use, and `contrast` is that of the best row.
     """
-    flat = {row.number: find_air(row, usable, shaped=False) for row in rows}
-    # An object can only raise a row's margins, so the lowest are the likeliest to be air.
-    clearest, *others = sorted(rows, key=lambda row: flat[row.number].at_edges)
+    # Step 1. An object can only raise a row's margins, so the lowest are the likeliest to be air.
+    flat_airs = {row.number: find_air(row, usable, shaped=False) for row in sample}
+    clearest, *others = sorted(sample, key=lambda row: flat_airs[row.number].at_edges)
     has_flats = clearest.readings.margin_levels() is None
-    own, shaped = flat[clearest.number], find_air(clearest, usable, shaped=True)
+    flat, shaped = flat_airs[clearest.number], find_air(clearest, usable, shaped=True)
+    rise = min(bulge(clearest, flat), bulge(clearest, shaped))
+    is_bulging = rise > FLAT_ERROR * contrast
     # Without flats a medium's shadow is unknown, and is taken to be twice the contrast.
-    shadow = own.at_edges if has_flats else 2 * contrast
-    bulging = min(bulge(clearest, own), bulge(clearest, shaped))
-    bulging *= bulging > FLAT_ERROR * contrast
-    if bulging > shadow / (2 * WIDEST_MEDIUM**2) > 0 or _is_slab(own, angles, usable):
+    shadow = flat.at_edges if has_flats else 2 * contrast
+    is_medium = is_bulging and 0 < shadow < 2 * WIDEST_MEDIUM**2 * rise
+    if is_medium or _is_slab(flat, angles, usable):
         return None, not has_flats
 
-    nothing, views = Air.flat(np.zeros(usable.size)), min(int(usable.sum()), COARSE_VIEWS)
-    rivals = [(own.steady(), 1), (own, views), (shaped, views)]
-    base = _simplest(clearest, [(nothing, 0), *rivals] if has_flats else rivals, score)
-    found, is_needed = {clearest.number: own if base is nothing else base}, base is not nothing
+    # Step 2.
+    views = min(int(usable.sum()), COARSE_VIEWS)
+    models = [
+        _Model("none", Air.flat(np.zeros(usable.size)), 0),
+        _Model("steady", flat.steady(), 1),
+        _Model("varying", flat, views),
+        _Model("shaped", shaped, views),
+    ]
+    model = _simplest(clearest, models if has_flats else models[1:], score)
+    is_needed = model.name != "none"
+    airs = {clearest.number: model.air if is_needed else flat}
+
+    # Step 3. A row shows air unless its margins bulge, or it fits better with the clearest's air.
     for row in others:
-        air = find_air(row, usable, shaped=True) if base is shaped else flat[row.number]
+        air = (
+            find_air(row, usable, shaped=True) if model.name == "shaped" else flat_airs[row.number]
+        )
         if bulge(row, air) > FLAT_ERROR * contrast:
             continue
-        if _differ(row, air, base):
-            with_own, inherited = score(row, air), score(row, base)
+        if _differ(row, air, model.air):
+            with_own, inherited = score(row, air), score(row, model.air)
             if inherited.beats(with_own):
                 continue
             is_needed |= with_own.beats(inherited, views)
-        found[row.number] = air
+        airs[row.number] = air
     if not is_needed:
         return None, False
-    is_dim = clearest.readings.kind == "counts" and own.at_edges > DIMMEST_BEAM
-    if has_flats and base is not nothing and own.at_edges > 0 and (bulging or is_dim):
+    is_dim = clearest.readings.kind == "counts" and flat.at_edges > DIMMEST_BEAM
+    if has_flats and model.name != "none" and flat.at_edges > 0 and (is_bulging or is_dim):
         notes.warn(
-            f"The margins read {own.at_edges:.2g} and are taken for air, but may be a medium round "
-            "the sample: if they are, pass corrections=False."
+            "medium",
+            f"The margins read {flat.at_edges:.2g} and are taken for air, but may be a medium "
+            "round the sample: if they are, pass corrections=False.",
         )
-    if not any(base is air for air in (nothing, own, shaped)):
-        found = {number: air.steady() for number, air in found.items()}
-    beam = _combined(found, rows, count, has_flats)
-    notes.add(_described(beam, has_flats))
+
+    # Step 4.
+    if model.name == "steady":
+        airs = {number: air.steady() for number, air in airs.items()}
+    beam = _joined(airs, sample, height, has_flats)
+    notes.add("air", _described(beam, has_flats))
     return beam, False
 
 
 def _is_slab(air: Air, angles: Array, usable: Array) -> bool:
     """Recognise a slab, which is as flat as air, by a path that grows as 1 / cos(tilt)."""
     order, turn = along_arc(angles[usable])
-    levels, tilts = air.levels[usable][order], np.radians(turn - turn[-1] / 2)
+    levels = air.levels[usable][order]
     if not (0 < turn[-1] < 180 and np.ptp(levels)):
         return False
+    tilts = np.radians(turn - turn[-1] / 2)
     return bool(np.corrcoef(1 / np.cos(tilts), levels)[0, 1] > SLAB_CORRELATION)
-
-
-def _described(beam: Beam, has_flats: bool) -> str:
-    shape = ", with its shape across the detector," * bool(
-        beam.air.slopes.any() or beam.slopes.any()
-    )
-    if not has_flats:
-        return f"The air level{shape} is measured in the rows that show air."
-    levels = beam.air.levels[:, None] + beam.levels
-    span = " to ".join(dict.fromkeys(f"{x:.2g}" for x in (levels.min(), levels.max())))
-    return f"The air level{shape} is {span}, and is subtracted. To keep it, pass corrections=False."
 
 
 def _differ(row: Row, first: Air, second: Air) -> bool:
@@ -156,40 +177,59 @@ def _differ(row: Row, first: Air, second: Air) -> bool:
     return rms(first.across(bins) - second.across(bins)) > NEGLIGIBLE * row.noise
 
 
-def _simplest(row: Row, rivals: Sequence[tuple[Air, int]], score: Scorer) -> Air:
-    """Go through levels of air, each with its count of unknowns, and keep any that is better."""
-    (best, unknowns), best_score = rivals[0], None
-    for air, more in rivals[1:]:
-        if _differ(row, air, best):
-            best_score, rival = best_score or score(row, best), score(row, air)
-            is_consistent = rival.strict_cost < best_score.strict_cost
-            if is_consistent and rival.beats(best_score, more - unknowns):
-                best, unknowns, best_score = air, more, rival
+def _simplest(row: Row, models: Sequence[_Model], score: Scorer) -> _Model:
+    """Go from the simplest model to the richest, taking any that fits clearly better."""
+    best, best_score = models[0], None
+    for model in models[1:]:
+        if not _differ(row, model.air, best.air):
+            continue
+        best_score = best_score or score(row, best.air)
+        own = score(row, model.air)
+        is_consistent = own.strict_cost < best_score.strict_cost
+        if is_consistent and own.beats(best_score, model.unknowns - best.unknowns):
+            best, best_score = model, own
     return best
 
 
-def _combined(found: dict[int, Air], sample: Sequence[Row], count: int, has_flats: bool) -> Beam:
-    """Join the air of several rows."""
-    numbers, airs = np.array(sorted(found)), [found[number] for number in sorted(found)]
-    by_row = [np.array([air.levels for air in airs]), np.array([air.slopes for air in airs])]
-    levels, slopes = (np.median(x, axis=1) for x in by_row)
-    by_view = (np.median(x - np.median(x, axis=1, keepdims=True), axis=0) for x in by_row)
-    air = Air(next(by_view), next(by_view), float(np.median([air.curvature for air in airs])))
+def _joined(airs: dict[int, Air], sample: Sequence[Row], height: int, has_flats: bool) -> Beam:
+    """Split the air of some rows into a part for each row and a part for each view."""
+    rows = np.array(sorted(airs))
+    levels, view_levels = _split(np.array([airs[row].levels for row in rows]))
+    slopes, view_slopes = _split(np.array([airs[row].slopes for row in rows]))
+    curvatures = np.array([airs[row].curvature for row in rows])
+    shared = Air(view_levels, view_slopes, float(np.median(curvatures)))
     # A row's level and curvature trade off against each other, and its ends are what it measures.
-    levels = levels + [own.curvature - air.curvature for own in airs]
-    among_air, above_margins = np.zeros(count, bool), 0.0
+    levels += curvatures - shared.curvature
+
     if not has_flats:
-        rows = sorted(sample, key=lambda row: row.number)
-        shows = [float(row.number in found) for row in rows]
-        among_air = np.interp(np.arange(count), [row.number for row in rows], shows) == 1
-        margins = (row.readings.margin_levels() for row in rows if row.number in found)
-        above_margins = float(
-            np.median(levels - [steady_level(x) for x in margins if x is not None])
-        )
-    elif numbers.size < 3:  # Two rows cannot tell a vertical slope from a medium in one of them.
-        levels, slopes = (np.full(x.size, x[np.argmin(levels)]) for x in (levels, slopes))
-    else:
-        ends = np.array([0, count - 1])
-        levels, slopes = (np.polyval(robust_line(numbers, x), ends) for x in (levels, slopes))
-        numbers = ends
-    return Beam(air, numbers, levels, slopes, among_air, above_margins)
+        sampled = sorted(row.number for row in sample)
+        among_air = np.interp(np.arange(height), sampled, np.isin(sampled, rows)) == 1
+        margins = {row.number: row.readings.margin_levels() for row in sample}
+        steady = [steady_level(np.asarray(margins[row])) for row in rows]
+        return Beam(shared, rows, levels, slopes, among_air, float(np.median(levels - steady)))
+    if rows.size < 3:  # Two rows cannot tell a vertical slope from a medium in one of them.
+        kept = [np.argmin(levels)]
+        rows, levels, slopes = rows[kept], levels[kept], slopes[kept]
+    else:  # With flats, what is left of the beam changes linearly from top to bottom.
+        ends = np.array([0, height - 1])
+        levels = np.polyval(robust_line(rows, levels), ends)
+        slopes = np.polyval(robust_line(rows, slopes), ends)
+        rows = ends
+    return Beam(shared, rows, levels, slopes, np.zeros(height, bool), 0.0)
+
+
+def _split(values: Array) -> tuple[Array, Array]:
+    """Return a and b such that values[row, view] is about a[row] + b[view], by medians."""
+    by_row = np.median(values, axis=1)
+    return by_row, np.median(values - by_row[:, None], axis=0)
+
+
+def _described(beam: Beam, has_flats: bool) -> str:
+    is_shaped = beam.air.slopes.any() or beam.slopes.any()
+    subject = "The air level, with its shape across the detector," if is_shaped else "The air level"
+    if not has_flats:
+        return f"{subject} is measured in the rows that show air."
+    levels = beam.air.levels[:, None] + beam.levels
+    lowest, highest = f"{levels.min():.2g}", f"{levels.max():.2g}"
+    span = lowest if lowest == highest else f"{lowest} to {highest}"
+    return f"{subject} is {span}, and is subtracted. To keep it, pass corrections=False."

@@ -1,133 +1,59 @@
 """`calibrate`, which finds what all the rows of a scan have in common."""
 
 import math
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
-from ...scans.rows import Readings
 from ...support.checks import Array
 from ..projectors.interface import Geometry
 from .air import Air, find_air
 from .axis import BY_FIT, Orbit, OrbitSearch, find_lean
 from .bad_views import find_bad_views
-from .beam import Beam, find_beam
+from .beam import find_beam
 from .center import find_center
-from .coarse_fit import COARSE_BINS, Judge, Score
-from .notes import Notes
+from .coarse_fit import COARSE_BINS, FINE_BINS, Guess, Judge, Score
+from .findings import Calibration, Request, note_bad_views
+from .notes import Note, Notes
+from .rivals import Rival, Witness, likeliest_mistake, other_cone, verdict
 from .sample import Row
-from .sinograms import arc_and_step, listing
 from .zingers import find_zingers
 
 #: Rows in which the object has this fraction of its best contrast also help to place the axis.
 WELL_SHOWN = 0.1
 #: A suspect view is bad if the image predicts it this many times worse than a typical view.
 BAD_VIEW = 2.0
-#: What the user has stated is questioned only if a rival guess saves this fraction of the
-#: avoidable cost.
-DECISIVE = 0.06
-#: The lean, and a centre that only the fit could find, are judged on up to this many bins.
-FINE_BINS = 4 * COARSE_BINS
 #: Fewer views or bins than this are too few to judge.
 FEWEST_VIEWS, FEWEST_BINS = 4, 8
-
-
-@dataclass(frozen=True)
-class Corrected:
-    """A row's sinogram, with its faulty readings masked and the level of air known."""
-
-    #: The line integrals as measured, with NaN for every reading that is masked.
-    measured: Array
-    #: What air reads in each view and bin.
-    air: Array
-
-    @property
-    def sinogram(self) -> Array:
-        """The line integrals, corrected so that air reads zero."""
-        return np.asarray(self.measured - self.air)
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """What is true of every row of a scan."""
-
-    #: The angles in degrees.
-    angles: Array
-    #: The centre in each detector row. Unless the user gave them, they lie on a straight line.
-    centers: Array
-    bad_views: Array
-    #: Whether zingers are to be masked.
-    corrections: bool
-    #: The factor on the angles, +1 or -1, that gives the projector's sense of rotation.
-    sense: int = 1
-    #: None if nothing is to be subtracted.
-    beam: Beam | None = None
-    #: Whether the scan has no flats, and no row shows air either.
-    beam_unknown: bool = False
-    #: The row that shows the object best.
-    best_row: int = 0
-    #: The contrast of that row, beside which the faults of any row are large or small.
-    contrast: float = 0.0
-    #: The share of that contrast that a coarse fit leaves unexplained, or NaN if none was made.
-    unexplained: float = math.nan
-    notes: Notes = field(default_factory=Notes)
-
-    def center(self, row: int) -> float:
-        return float(self.centers[row])
-
-    def corrected(self, readings: Readings, row: int, notes: Notes) -> Corrected:
-        """Apply the calibration to a row, and mask its zingers."""
-        measured = readings.sinogram()
-        if masked := int(np.isnan(measured).sum()):
-            notes.add(f"{masked} of {measured.size} readings are masked.")
-        measured[self.bad_views] = np.nan
-        air = np.broadcast_to(0.0, measured.shape)
-        if self.beam:
-            air = np.nan_to_num(self.beam.in_row(row, measured, readings.margin_levels()))
-        if self.corrections:
-            measured[zingers := find_zingers(measured - air, self.angles)] = np.nan
-            if count := int(zingers.sum()):
-                notes.add(f"{count} zinger{'s are' if count > 1 else ' is'} masked.")
-        return Corrected(measured, air)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user and the file have stated."""
-
-    #: The unbinned geometry. Its centre is not read.
-    geometry: Geometry
-    rows: int
-    angles: Array
-    #: Whether the range of the angles is only assumed.
-    angles_assumed: bool
-    #: The views that are to be fitted.
-    views: tuple[int, ...]
-    #: The user's centre for each detector row, if there is one.
-    centers: Array | None
-    corrections: bool
-
-    @property
-    def trusted_views(self) -> Array:
-        """The mask of the chosen views, or of all if those are a minority or cover less arc."""
-        chosen = np.isin(np.arange(self.angles.size), self.views)
-        arcs = [arc_and_step(angles)[0] for angles in (self.angles[chosen], self.angles)]
-        return chosen if chosen.mean() >= 0.5 and arcs[0] >= 0.9 * arcs[1] else chosen | True
+#: How the centre was found, if the user has given it.
+STATED = "stated"
 
 
 def calibrate(sample: list[Row], request: Request) -> Calibration:
     """Calibrate a scan from its sample."""
     # Rows are fitted as flat fans, so those near the plane of the orbit are worth more.
-    spread = partial(cone_spread, request.geometry, request.rows)
+    spread = partial(cone_spread, request.geometry, request.central_row)
     sample = sorted(sample, key=lambda row: -row.rise / max(spread(row.number), 1.0))
     bins, no_views = request.geometry.bins, np.zeros(request.angles.size, bool)
-    centers = np.full(request.rows, (bins - 1) / 2) if request.centers is None else request.centers
-    plain = Calibration(request.angles, centers, no_views, request.corrections)
+    middles = np.full(request.rows, request.geometry.center)
+    plain = Calibration(
+        angles=request.angles,
+        bins=bins,
+        centers=middles if request.centers is None else request.centers,
+        central_row=request.central_row,
+        bad_views=no_views,
+        corrections=request.corrections,
+        sense=request.sense,
+        has_exact_air=any(row.has_exact_air for row in sample)
+        or not any(np.ptp(row.readings.data) for row in sample),
+    )
     known = np.isfinite(sample[0].coarse[:, 0]) & request.trusted_views if sample else no_views
     if known.sum() < FEWEST_VIEWS or bins < FEWEST_BINS:
         if request.centers is None:
-            plain.notes.add("The centre is taken as the middle, since the scan shows too little.")
+            text = "The centre is taken as the middle, since the scan shows too little."
+            plain.notes.add("center", text)
         return plain
     return _Calibrator(sample, request, plain).run()
 
@@ -147,31 +73,36 @@ class _Calibrator:
             suspects = suspect_views(self.best, request.angles)
             if (self.usable & ~suspects).sum() >= FEWEST_VIEWS:
                 self.suspects, self.usable = suspects, self.usable & ~suspects
-        self.judge, self.first_sense = self._first_axis()
+        self.judge, self.first = self._first_axis()
+        #: The orbit in the other sense if that refutes the stated one, and whether neither wins.
+        self.negated: Orbit | None = None
+        self.is_tied = False
 
     def run(self) -> Calibration:
         # A wrong axis and a wrong beam each disturb the fit that judges the other. So the beam is
         # judged at a direct estimate of the axis, and once more if that estimate was far off.
-        angles, beam_notes = self.request.angles, Notes()
-        sense, center = self.first_sense, self.judge.geometry.center
-        if self.request.corrections:
-            beam_notes = self._find_beam(sense * angles, center)
-        orbit = self._checked_angles(self._orbit(angles))
-        if self.request.corrections:
-            is_same = np.array_equal(orbit.sense * orbit.angles, sense * angles)
-            if not is_same or abs(orbit.center - center) > self.judge.factor / 2:
-                beam_notes = self._find_beam(orbit.sense * orbit.angles, orbit.center)
-                orbit = self._orbit(orbit.angles)
+        beam_notes = self._find_beam(self.first)
+        orbit = self._with_likeliest_angles(self._orbit(self.request.angles))
+        guess, first = orbit.guess, self.first
+        is_same = np.array_equal(guess.sense * guess.angles, first.sense * first.angles)
+        is_near = abs(guess.center - first.center) <= self.judge.factor / 2
+        if self.request.corrections and not (is_same and is_near):
+            beam_notes = self._find_beam(guess)
+            orbit = self._orbit(guess.angles)
         self.notes.extend(beam_notes)
         self._confirm_bad_views(orbit)
         self._place_axis(orbit)
-        found = replace(
+        self._note_sense(orbit)
+        if not self.best.is_blank and (warning := self._mistake(orbit)):
+            self.notes.append(warning)
+        return replace(
             self.found,
+            angles=orbit.guess.angles,
+            sense=orbit.guess.sense,
             best_row=self.best.number,
             contrast=self.judge.unit,
             unexplained=orbit.score.unexplained,
         )
-        return replace(found, angles=orbit.angles, sense=orbit.sense)
 
     def _lines(self, row: Row) -> Array:
         """Return a row's line integrals as `Row.coarse` has them, but unbinned and with masks."""
@@ -191,17 +122,17 @@ class _Calibrator:
         lines = lines - (0 if margins is None else margins[:, None])
         if self.found.beam:
             lines -= self.found.beam.in_row(row.number, lines, margins)
-        return OrbitSearch(judge or self.judge, lines, self.usable)
+        return OrbitSearch(judge or self.judge, lines, self.usable, self.request.geometry.center)
 
     def _stated_center(self) -> float | None:
         centers = self.request.centers
         return None if centers is None else float(centers[self.best.number])
 
-    def _first_axis(self) -> tuple[Judge, int]:
-        """Return a judge whose geometry has a first estimate of the centre, and the sense.
+    def _first_axis(self) -> tuple[Judge, Guess]:
+        """Return a judge whose geometry has a first estimate of the centre, and that estimate.
 
-        The best row's margins are taken for air. If the estimate depends on whether that air is
-        flat or shaped, the fit chooses.
+        The best row's margins are taken for air, flat or shaped. The fit chooses between those, and
+        between the senses of rotation. That choice serves only to judge the beam.
         """
         request, stated, lines = self.request, self._stated_center(), self._lines(self.best)
         geometry, angles, usable = request.geometry, request.angles, self.usable
@@ -209,23 +140,30 @@ class _Calibrator:
         def judge_at(center: float) -> Judge:
             return Judge(replace(geometry, center=center), angles, usable, lines)
 
-        if stated is not None and len(geometry.senses) == 1:
-            return judge_at(stated), 1
-        rivals = []
-        for shaped in (False, True):
+        rivals = list[tuple[Guess, Array]]()
+        for shaped, turn in product((False, True), geometry.senses):
             data = lines - find_air(self.best, usable, shaped).across(geometry.bins)
-            rivals.append((find_center(data[usable], angles[usable], geometry), data))
-        judge, axis = judge_at(rivals[0][0].center), rivals[0][0]
-        if abs(axis.center - rivals[1][0].center) > judge.factor / 2:
-            costs = [judge.score(data, x.sense * angles, x.center).cost for x, data in rivals]
-            axis = rivals[int(np.argmin(costs))][0]
-        return judge_at(axis.center if stated is None else stated), axis.sense
+            sense, center = turn * request.sense, stated
+            if center is None:
+                center = find_center(data[usable], sense * angles[usable], geometry).center
+            # Estimates within half a coarse bin of each other need no fit to choose between them.
+            near = math.ceil(geometry.bins / COARSE_BINS) / 2
+            if not any(x.sense == sense and abs(x.center - center) <= near for x, _ in rivals):
+                rivals.append((Guess(angles, sense, center), data))
+        best, judge = rivals[0][0], judge_at(rivals[0][0].center)
+        if len(rivals) > 1:
+            best = min(rivals, key=lambda rival: judge.score(rival[1], rival[0]).cost)[0]
+        return judge_at(best.center), best
 
-    def _find_beam(self, angles: Array, center: float) -> Notes:
+    def _find_beam(self, guess: Guess) -> Notes:
         def score(row: Row, air: Air) -> Score:
-            lines = self._lines(row) - air.across(self.request.geometry.bins)
-            return self.judge.score(lines, angles, center)
+            return self.judge.score(
+                self._lines(row) - air.across(self.request.geometry.bins), guess
+            )
 
+        if not self.request.corrections:
+            return Notes()
+        angles = guess.sense * guess.angles
         notes, rows, contrast = Notes(), self.request.rows, self.judge.unit
         beam, is_unknown = find_beam(
             self.sample, rows, angles, ~self.suspects, score, contrast, notes
@@ -233,79 +171,159 @@ class _Calibrator:
         self.found = replace(self.found, beam=beam, beam_unknown=is_unknown)
         return notes
 
-    def _orbit(self, angles: Array) -> Orbit:
-        """Find the sense of rotation and, unless it is stated, the centre of the best row."""
+    def _orbit_in(self, angles: Array, sense: int) -> Orbit:
+        """Find the centre of the best row for one sense of rotation, unless that is stated."""
         search, stated = self._search(self.best), self._stated_center()
-        if stated is None and self.best.is_blank:
+        if stated is not None:
+            return search.at(Guess(angles, sense, stated), STATED)
+        if self.best.is_blank:
             how = "taken as the middle, since no row shows the object"
-            return search.at(angles, 1, self.found.center(0), how)
-        if stated is None:
-            return search.refined(search.direct(angles))
-        is_known = len(self.request.geometry.senses) == 1
-        sense = 1 if is_known else search.refined(search.direct(angles)).sense
-        return search.at(angles, sense, stated, "stated")
+            return search.at(Guess(angles, sense, search.middle), how)
+        return search.refined(search.direct(angles, sense))
 
-    def _checked_angles(self, orbit: Orbit) -> Orbit:
-        """Try other ranges of the angles, and take the best if the range was only assumed."""
-        is_assumed = self.request.angles_assumed
-        if self.best.is_blank or not (is_assumed or orbit.score.is_poor):
+    def _orbit(self, angles: Array) -> Orbit:
+        """Return the best row's orbit in the stated sense, unless the other sense refutes that."""
+        stated, self.negated, self.is_tied = self._orbit_in(angles, self.request.sense), None, False
+        if len(self.request.geometry.senses) == 1 or self.best.is_blank:
+            return stated
+        search, other = self._search(self.best), -self.request.sense
+        rival = search.changed(stated, sense=other)
+        if stated.score.beats(rival.score) and self.first.sense != other:
+            return stated
+        rival = min(rival, self._orbit_in(angles, other), key=lambda orbit: orbit.cost)
+        outcome = verdict(rival, stated, self._witnesses(rival))
+        # Parallel rays lie between the two senses. If they fit better still, the distance is wrong.
+        if outcome > 0 and not search.changed(rival, source=math.inf).score.beats(rival.score):
+            self.negated = rival
+        else:
+            self.is_tied = outcome >= 0
+        return rival if self.negated and not self.request.is_sense_fixed else stated
+
+    def _witnesses(self, orbit: Orbit) -> list[Witness]:
+        """Return the other rows that show the object, before the axis's lean is known."""
+        guess, found = orbit.guess, []
+        for row in self.others:
+            search, center = self._search(row), guess.center
+            if self.request.centers is not None:
+                center = float(self.request.centers[row.number])
+            elif orbit.is_direct:
+                center = search.estimate(guess.angles, guess.sense, guess.center).center
+            found.append(Witness(search, center - guess.center))
+        return found
+
+    def _with_likeliest_angles(self, orbit: Orbit) -> Orbit:
+        """If the range of the angles was only assumed, take a better one."""
+        if self.best.is_blank or not self.request.angles_assumed:
             return orbit
-        search, own = self._search(self.best), orbit
-        if orbit.how == "stated":  # A wrong centre must not be blamed on the angles.
-            own = search.refined(search.direct(orbit.angles))
-        rival = search.with_other_angles(own, is_assumed)
-        span = f"from {rival.angles.min():.4g} to {rival.angles.max():.4g} degrees"
-        if is_assumed and rival.score.beats(own.score):
-            self.notes.add(f"The data fit better with angles {span}, so those are used.")
-            return self._orbit(rival.angles) if orbit.how == "stated" else rival
-        if _is_decisive(rival, own):
-            self.notes.warn(f"The data fit much better with angles {span}: check angles=.")
-        elif _is_decisive(own, orbit):
-            self.notes.warn(f"The data fit much better with center={own.center:.1f}: check it.")
-        return orbit
+        own = self._freed(orbit)
+        rival = self._search(self.best).with_other_angles(own, is_assumed=True)
+        if not rival.score.beats(own.score):
+            return orbit
+        text = f"The data fit better with angles {_span(rival)}, so those are used."
+        self.notes.add("angles", text)
+        return self._orbit(rival.guess.angles)
+
+    def _freed(self, orbit: Orbit) -> Orbit:
+        """Return the orbit with the centre that the data give, in case the stated one is wrong."""
+        search, guess = self._search(self.best), orbit.guess
+        return (
+            search.refined(search.direct(guess.angles, guess.sense))
+            if orbit.how == STATED
+            else orbit
+        )
+
+    def _note_sense(self, orbit: Orbit) -> None:
+        if orbit.guess.sense != self.request.sense:
+            self.notes.warn(
+                "negated",
+                "The data fit much better with the angles negated, so they are. Pass sense=-1 to "
+                "say so, or sense=1 to keep them as given.",
+            )
+        elif self.is_tied and not self.request.is_sense_fixed:
+            self.notes.add(
+                "sense_tied",
+                "The data cannot tell the sense of rotation, so the angles are taken as given. If "
+                "they run the other way, the result is a mirror image: then pass sense=-1.",
+            )
+
+    def _mistake(self, orbit: Orbit) -> Note | None:
+        """Return a warning that names what is probably stated wrongly, if something is."""
+        search, rivals = self._search(self.best), list[Rival]()
+
+        def add(rival: Orbit, code: str, words: str, advice: str) -> None:
+            text = f"The data fit much better with {words}: check {advice}."
+            rivals.append(Rival(rival, Note(code, text, is_warning=True)))
+
+        if self.negated and self.request.is_sense_fixed:
+            add(self.negated, "sense_doubted", "the other sense of rotation", "sense=")
+        own = orbit
+        if orbit.score.is_poor:
+            freed = self._freed(orbit)
+            if freed.score.beats(orbit.score):
+                own = freed
+                add(freed, "center_doubted", f"center={freed.guess.center:.1f}", "it")
+            spread = search.with_other_angles(own, is_assumed=False)
+            if spread.score.beats(own.score):
+                add(spread, "angles_doubted", f"angles {_span(spread)}", "angles=")
+        cones = other_cone(search, own, self.request.bin_width)
+        rivals += [cone for cone in cones if cone.orbit.score.beats(own.score)]
+        offsets = self.found.centers - self.found.center(self.best.number)
+        witnesses = [Witness(self._search(row), offsets[row.number]) for row in self.others]
+        warning = likeliest_mistake(search, orbit, rivals, witnesses)
+        if warning or self.judge.factor == 1:
+            return warning
+        # A drift of a few bins is lost in the coarse ones.
+        fine = self._search(self.best, self.fine_judge)
+        witnesses = [
+            Witness(self._search(row, self.fine_judge), offsets[row.number]) for row in self.others
+        ]
+        return likeliest_mistake(fine, fine.at(orbit.guess, orbit.how), [], witnesses)
+
+    @cached_property
+    def fine_judge(self) -> Judge:
+        lines = self._lines(self.best)
+        return Judge(self.judge.geometry, self.request.angles, self.usable, lines, FINE_BINS)
 
     def _confirm_bad_views(self, orbit: Orbit) -> None:
         """Mask the suspect views that the image of all the others does not predict."""
         if not self.suspects.any():
             return
         lines = self._search(self.best).sinogram
-        misfits = self.judge.misfits(orbit.score, lines, orbit.sense * orbit.angles)
+        misfits = self.judge.misfits(orbit.score, lines, orbit.guess.sense * orbit.guess.angles)
         bad = self.suspects & (misfits > BAD_VIEW * np.median(misfits[self.usable]))
         self.found = replace(self.found, bad_views=bad)
         note_bad_views(bad, self.notes)
 
     def _place_axis(self, orbit: Orbit) -> None:
-        if orbit.sense < 0:
-            self.notes.add("The data fit better with the angles negated, so they are.")
-        if orbit.how == "stated":
+        if orbit.how == STATED:
             return
-        is_coarse, lines = self.judge.factor > 1, self._lines(self.best)
-        fine = Judge(self.judge.geometry, orbit.angles, self.usable, lines, FINE_BINS)
+        fine = self.fine_judge
         search = self._search(self.best, fine)
-        if orbit.how == BY_FIT and is_coarse:
-            orbit = search.recentred(search.at(orbit.angles, orbit.sense, orbit.center, BY_FIT))
+        if orbit.how == BY_FIT and self.judge.factor > 1:
+            orbit = search.recentred(search.at(orbit.guess, BY_FIT))
         others = {row.number: self._search(row, fine) for row in self.others}
         lean, first = find_lean(orbit, self.best.number, search, others)
         centers = first + lean * np.arange(self.request.rows)
         self.found = replace(self.found, centers=centers.clip(0, fine.geometry.bins - 1))
-        self.notes.add(f"The centre is {orbit.how}.")
+        self.notes.add("center", f"The centre is {orbit.how}.")
         if lean:
-            self.notes.add(f"The axis leans by {math.degrees(math.atan(lean)):.2f} degrees.")
+            degrees = math.degrees(math.atan(lean / self.request.aspect))
+            self.notes.add("lean", f"The axis leans by {degrees:.2f} degrees.")
 
 
-def cone_spread(geometry: Geometry, rows: int, row: int) -> float:
+def cone_spread(geometry: Geometry, central_row: float, row: int) -> float:
     """Return how many rows a row's rays rise from the axis to the edge of the field of view."""
-    return abs(row - (rows - 1) / 2) * geometry.bins / 2 / geometry.source_distance
+    return abs(row - central_row) * geometry.bins / 2 / geometry.source_distance
 
 
 def worst_unexplained(calibration: Calibration, rows: list[Row], request: Request) -> float:
     """Return the most that a coarse fit leaves unexplained in any row, over the scan's contrast."""
     found, usable = [], request.trusted_views & ~calibration.bad_views
     for row in () if math.isnan(calibration.unexplained) else rows:
-        sinogram = calibration.corrected(row.readings, row.number, Notes()).sinogram
+        sinogram = calibration.corrected(row.readings, row.number).sinogram
         center, angles = calibration.center(row.number), calibration.sense * calibration.angles
         judge = Judge(replace(request.geometry, center=center), angles, usable, sinogram)
-        found.append(judge.score(sinogram, angles, center).unexplained * judge.unit)
+        found.append(judge.score(sinogram, Guess(angles, 1, center)).unexplained * judge.unit)
     return max(found) / calibration.contrast if found else math.inf
 
 
@@ -318,13 +336,5 @@ def suspect_views(row: Row, angles: Array) -> Array:
     )
 
 
-def note_bad_views(bad: Array, notes: Notes) -> None:
-    if bad.any():
-        which = f"View{'s' * int(bad.sum() > 1)} {listing(np.flatnonzero(bad))}"
-        notes.add(f"{which}: masked as dark, blocked, empty or inconsistent with the others.")
-
-
-def _is_decisive(rival: Orbit, own: Orbit) -> bool:
-    """Say whether a rival guess is so much better that the user should hear of it."""
-    saved = own.score.cost - rival.score.cost
-    return rival.score.beats(own.score) and saved > DECISIVE * own.score.avoidable
+def _span(orbit: Orbit) -> str:
+    return f"from {orbit.guess.angles.min():.4g} to {orbit.guess.angles.max():.4g} degrees"

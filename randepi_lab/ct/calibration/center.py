@@ -20,13 +20,13 @@ END_MARGIN, FULL_TURN_END_MARGIN = 0.05, 0.02
 #: Centres are first tried at steps of this fraction of the detector. Only this many are tried if
 #: another row has shown roughly where the centre is.
 SEARCH_STEP, NEAR_PLACES = 0.01, 9
+#: Opposite rays are compared after a Gaussian blur of this many bins.
+SMOOTHING = 1.5
 
 
 class Axis(NamedTuple):
     #: The 0-based bin onto which the axis falls.
     center: float
-    #: The factor on the scan's angles, +1 or -1, that gives the projector's sense of rotation.
-    sense: int
     #: How the centre was found, in words that complete "The centre is ...".
     how: str
     #: False if the data could not show the centre, so that the middle was assumed.
@@ -42,33 +42,31 @@ def is_full_turn(angles: Array) -> bool:
 def find_center(
     sinogram: Array, angles: Array, geometry: Geometry, near: float | None = None
 ) -> Axis:
-    """Find the axis of a sinogram. The geometry's own `center` is not read.
+    """Find the axis of a sinogram. The angles must have the projector's sense of rotation.
 
-    If the centre is known to be `near` some bin, the sense of the angles is taken as right too.
+    If the centre is known to be `near` some bin, the search stays there. If the data cannot show
+    it, the geometry's own is returned.
     """
     seen = np.isfinite(sinogram).mean(axis=1) > 0.5
-    middle = (sinogram.shape[1] - 1) / 2
+    last = sinogram.shape[1] - 1
     if seen.sum() < 3:
-        return Axis(middle, 1, "taken as the middle, since the row shows too little", False)
+        return Axis(geometry.center, "taken as the middle, since the row shows too little", False)
     shaded = shadow(sinogram[seen])
     end = FULL_TURN_END_MARGIN if is_full_turn(angles) else END_MARGIN
     values, angles = filled(sinogram[seen]), angles[seen]
     arc, step = arc_and_step(angles)
 
     if geometry.mass_shows_axis and 60 <= arc < 270 and not (shaded[0] or shaded[-1]):
-        center = min(max(_by_mass(values, angles), 0.0), 2 * middle)
-        return Axis(center, 1, "found from the path of the centre of mass")
+        center = min(max(_by_mass(values, angles), 0.0), last)
+        return Axis(center, "found from the path of the centre of mass")
     if arc >= 180 - step:
-        places = np.arange(end, 1.001 - end, SEARCH_STEP) * 2 * middle
+        places = np.arange(end, 1.001 - end, SEARCH_STEP) * last
         if near is not None:
             places = places[np.argsort(np.abs(places - near))[:NEAR_PLACES]]
-        senses = geometry.senses if near is None else (1,)
-        _, center, sense = min(
-            (*_by_opposites(values, s * angles, step, geometry, places), s) for s in senses
-        )
-        return Axis(center, sense, "found by matching opposite rays")
+        center = _by_opposites(values, angles, step, geometry, places)
+        return Axis(center, "found by matching opposite rays")
     how = f"taken as the middle, since an arc of {arc:.0f} degrees cannot show it"
-    return Axis(middle, 1, how, False)
+    return Axis(geometry.center, how, False)
 
 
 def _by_mass(values: Array, angles: Array) -> float:
@@ -87,8 +85,8 @@ def _by_mass(values: Array, angles: Array) -> float:
 
 def _by_opposites(
     values: Array, angles: Array, step: float, geometry: Geometry, places: Array
-) -> tuple[float, float]:
-    """Return the least mismatch between each ray and its reverse, and the centre that gives it.
+) -> float:
+    """Return the centre that gives the least mismatch between each ray and its reverse.
 
     The ray at some offset from the centre is measured again, in reverse, at the opposite offset,
     after a turn of 180 degrees less twice its fan angle.
@@ -96,13 +94,15 @@ def _by_opposites(
     count = values.shape[1]
     turn, first = np.unique(angles % 360, return_index=True)
     # Smoothing keeps interpolation, which also smooths, from favouring centres between two bins.
-    smooth = gaussian_filter1d(values[first], 1.5, axis=1)
+    # A point reflection continues a view's slope past its ends, where a mirror would flatten it.
+    edge = min(math.ceil(4 * SMOOTHING), count - 1)
+    padded = np.pad(values[first], ((0, 0), (edge, edge)), "reflect", reflect_type="odd")
+    smooth = gaussian_filter1d(padded, SMOOTHING, axis=1)[:, edge : edge + count]
     # Repeat one view at each end, so that interpolation wraps round the turn.
     smooth = np.vstack([smooth[-1], smooth, smooth[0]])
     turn = np.r_[turn[-1] - 360, turn, turn[0] + 360]
 
-    def mismatch(center: float, stride: int = 1) -> float:
-        reach = min(center, count - 1 - center)
+    def mismatch(center: float, reach: float, stride: int = 1) -> float:
         offsets = np.linspace(-reach, reach, min(count, 512) // stride)
         views = np.arange(1, len(turn) - 1)[:, None]
         opposite = (turn[views] + 180 - 2 * geometry.fan_angles(offsets)) % 360
@@ -121,7 +121,11 @@ def _by_opposites(
         return float(np.mean((here - there) ** 2) / variance) if variance else math.inf
 
     # Search a coarse grid of centres with fewer rays, and then refine the best one.
-    best = places[np.argmin([mismatch(place, stride=min(4, count // 4 or 1)) for place in places])]
+    reaches, stride = np.minimum(places, count - 1 - places), min(4, count // 4 or 1)
+    k = np.argmin([mismatch(*pair, stride) for pair in zip(places, reaches, strict=True)])
+    # All the centres that are then compared get the same rays. More rays would have more variance,
+    # which would draw the centre towards the middle.
     width = 1.5 * SEARCH_STEP * (count - 1)
-    fine = minimize_scalar(mismatch, bounds=(best - width, best + width), options={"xatol": 0.01})
-    return float(fine.fun), float(fine.x)
+    reach = max(reaches[k] - width - SMOOTHING, reaches[k] / 2)
+    bounds = places[k] - width, places[k] + width
+    return float(minimize_scalar(mismatch, None, bounds, (reach,), options={"xatol": 0.01}).x)

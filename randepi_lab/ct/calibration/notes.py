@@ -1,40 +1,59 @@
 """What a reconstruction has to tell its user."""
 
-import re
-from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from ...problem.result import ConvergenceWarning
 
+#: What the JSON file beside an output says of one slice, or of a volume.
+Record = dict[str, Any]
 
-@dataclass
-class Notes:
-    """Sentences for the user.
+
+class Note(NamedTuple):
+    """One finding. Code tests the `code`, and only people read the `text`."""
+
+    code: str
+    text: str
+    #: Whether it is also issued as a warning.
+    is_warning: bool = False
+
+    @property
+    def category(self) -> type[Warning]:
+        """The class of the warning. A note on how the solver ended has the status as its code."""
+        return ConvergenceWarning if self.code in ("max_epochs", "infeasible") else UserWarning
+
+
+class Notes(list[Note]):
+    """Notes, in the order in which they were made.
 
     Warnings are collected here and issued later, because one that a worker process issued would
     never reach the caller.
     """
 
-    texts: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    def add(self, code: str, text: str) -> None:
+        self.append(Note(code, text))
 
-    def add(self, text: str) -> None:
-        self.texts.append(text)
+    def warn(self, code: str, text: str) -> None:
+        self.append(Note(code, text, is_warning=True))
 
-    def warn(self, text: str) -> None:
-        """Add a note that is also to be issued as a warning."""
-        self.texts.append(text)
-        self.warnings.append(text)
+    @property
+    def texts(self) -> tuple[str, ...]:
+        return tuple(note.text for note in self)
 
-    def extend(self, other: "Notes") -> None:
-        self.texts += other.texts
-        self.warnings += other.warnings
+    @property
+    def warnings(self) -> list[Note]:
+        return [note for note in self if note.is_warning]
+
+    def record(self) -> Record:
+        """Return the notes as the JSON file lists them."""
+        return {
+            "notes": list(self.texts),
+            "note_codes": [note.code for note in self],
+            "warnings": [note.text for note in self.warnings],
+            "warning_codes": [note.code for note in self.warnings],
+        }
 
 
-def kind(warning: str) -> str:
-    """Return the words before a warning's first number or colon, which all of its kind share."""
-    return re.split(r"[-\d:]", warning, maxsplit=1)[0]
-
-
-def category(warning: str) -> type[Warning]:
-    """Return the class of a warning. One from the solver begins with the solver's status."""
-    return ConvergenceWarning if warning.startswith(("max_epochs", "infeasible")) else UserWarning
+def warnings_in(record: Record) -> list[Note]:
+    """Return the warnings that a record lists."""
+    pairs = zip(record["warning_codes"], record["warnings"], strict=True)
+    return [Note(code, text, is_warning=True) for code, text in pairs]

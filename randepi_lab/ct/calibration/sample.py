@@ -21,6 +21,8 @@ SAMPLE_BINS = 160
 #: A row shows the object if that stands out by this many times the noise, once both are averaged
 #: over squares of this side.
 VISIBLE, AVERAGED = 6.0, 5
+#: With noise, fewer than this fraction of the readings share the most extreme value.
+EXACT_AIR = 0.01
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,13 @@ class Row:
     @property
     def shows_object(self) -> bool:
         return self.rise > VISIBLE * self.noise / AVERAGED
+
+    @property
+    def has_exact_air(self) -> bool:
+        """Whether the readings vary, and yet many are exactly the one that air would give."""
+        data = self.readings.data
+        air = data.max() if self.readings.kind == "counts" else data.min()
+        return bool(EXACT_AIR < np.mean(data == air) < 1)
 
     @property
     def is_blank(self) -> bool:

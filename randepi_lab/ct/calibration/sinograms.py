@@ -8,9 +8,9 @@ range of a typical view, and most thresholds are fractions of it.
 import math
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ...support.checks import Array
-from ...support.jit import kernel, larger
 
 #: A normal distribution's standard deviation, divided by its median absolute deviation (MAD).
 MAD_TO_SIGMA = 1.4826
@@ -31,6 +31,14 @@ def binned(sinogram: Array, factor: int) -> Array:
     return mean_of_known(runs, axis=2)
 
 
+def shifted(sinogram: Array, shifts: Array) -> Array:
+    """Move each view along the detector, by the FFT. Interpolation would also smooth its noise."""
+    bins = sinogram.shape[1]
+    spectra = np.fft.rfft(np.hstack([values := filled(sinogram), values[:, ::-1]]))
+    spectra *= np.exp(-2j * np.pi * np.outer(shifts, np.fft.rfftfreq(2 * bins)))
+    return np.where(np.isfinite(sinogram), np.fft.irfft(spectra)[:, :bins], np.nan)
+
+
 def mean_of_known(values: Array, axis: int) -> Array:
     """Average the values that are not masked. The mean of none is NaN."""
     counts = np.isfinite(values).sum(axis=axis)
@@ -39,27 +47,10 @@ def mean_of_known(values: Array, axis: int) -> Array:
 
 def despiked(values: Array, width: int) -> Array:
     """Take a running median of an odd width along the detector. No value may be masked."""
-    padded = np.pad(values, ((0, 0), (width // 2,) * 2), "reflect")
-    return _running_median(np.ascontiguousarray(padded, np.float64), width)
-
-
-@kernel
-def _running_median(padded: Array, width: int) -> Array:
-    """Sort all of a view's windows at once, by a network of exchanges, which vectorises."""
-    out = np.empty((len(padded), padded.shape[1] - width + 1))
-    windows = np.empty((width, out.shape[1]))
-    for view in range(len(out)):
-        for k in range(width):
-            for i in range(out.shape[1]):
-                windows[k, i] = padded[view, np.uintp(i + k)]
-        for sweep in range(width):
-            for k in range(sweep % 2, width - 1, 2):
-                for i in range(out.shape[1]):
-                    a, b = windows[k, i], windows[k + 1, i]
-                    windows[k, i], windows[k + 1, i] = a if a < b else b, larger(a, b)
-        for i in range(out.shape[1]):
-            out[view, i] = windows[width // 2, i]
-    return out
+    # SciPy's filter is far quicker along one axis, so the padded views are laid end to end.
+    reach = width // 2
+    padded = np.pad(values, ((0, 0), (reach, reach)), "reflect")
+    return np.asarray(median_filter(padded.ravel(), width)).reshape(padded.shape)[:, reach:-reach]
 
 
 def robust_std(values: Array, axis: int | None = None) -> Array:

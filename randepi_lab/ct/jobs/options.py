@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...scans.scan import Scan
 from ...support import checks
@@ -17,39 +16,34 @@ from ..reconstruction.settings import Settings
 MAX_WIDTH = int(MAX_SIZE / (2 * OVERFLOW_MARGIN))
 
 
-def checked_settings(
-    scan: Scan,
-    center: float | tuple[float, ...] | None,
-    binning: int,
-    views: ArrayLike | slice | None,
-    sigma: float | None,
-    rings: bool,
-    corrections: bool,
-    tol: float,
-    max_epochs: int,
-    seed: int,
-) -> Settings:
+def checked_settings(scan: Scan, rows: Sequence[int], options: dict[str, Any]) -> Settings:
+    """Check the keywords of `reconstruct` or `reconstruct_volume`, for these rows of a scan."""
     n_views, _, n_bins = scan.shape
-    binning = checks.integer("binning", binning, 1, max(1, n_bins // 4))
+    binning = checks.integer("binning", options["binning"], 1, max(1, n_bins // 4))
     if n_bins // binning > MAX_WIDTH:
         raise ValueError(
-            f"images may be {MAX_WIDTH} wide, and there are {n_bins} bins: use binning"
+            f"images may be {MAX_WIDTH} wide, and there are {n_bins} bins: use binning="
         )
+    views, sigma, sense = options["views"], options["sigma"], options["sense"]
+    is_number = isinstance(sense, int | float | np.number) and not isinstance(sense, bool)
+    if sense is not None and not (is_number and sense in (1, -1)):
+        raise ValueError(f"sense must be 1 or -1, or None to find it, got {sense!r}")
     return Settings.of(
         scan,
         binning=binning,
         views=selection("views", slice(None) if views is None else views, n_views),
-        center=center,
+        center=_checked_center(options["center"], scan, rows),
+        sense=sense and int(sense),
         sigma=None if sigma is None else checks.number("sigma", sigma, above=0),
-        tol=checks.number("tol", tol, above=0),
-        max_epochs=checks.integer("max_epochs", max_epochs),
-        seed=checks.integer("seed", seed, 0),
-        rings=checks.flag("rings", rings),
-        corrections=checks.flag("corrections", corrections),
+        tol=checks.number("tol", options["tol"], above=0),
+        max_epochs=checks.integer("max_epochs", options["max_epochs"]),
+        seed=checks.integer("seed", options["seed"], 0),
+        rings=checks.flag("rings", options["rings"]),
+        corrections=checks.flag("corrections", options["corrections"]),
     )
 
 
-def checked_center(
+def _checked_center(
     center: Any, scan: Scan, rows: Sequence[int]
 ) -> float | tuple[float, ...] | None:
     """Return one centre for all the `rows`, one for each of them, or None."""

@@ -1,7 +1,7 @@
 """`reconstruct`: check the arguments, and run one row or a stack of rows."""
 
-import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, overload
 
@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from ...scans.scan import Scan
 from ...support import checks
+from ...support.advice import warn
 from ...support.archive import PathLike
 from ...support.memory import check_fits
-from ...support.progress import Stages, progress_bar
-from ..calibration.notes import category
-from ..reconstruction.rows import reconstruct_row
-from ..reconstruction.survey import Survey, best_orientation
-from .options import checked_center, checked_settings, selection
-from .output import check_path, check_row_path
+from ..reconstruction.rows import State, reconstruct_row
+from ..reconstruction.survey import Survey
+from ..store.job import UNFINISHED
+from .options import checked_settings, selection
 from .slices import Slice
-from .stacks import Stack, reconstruct_stack
+from .stack_run import run_stack
+from .stacks import Stack
+from .starting import Run, started
 from .workers import Workers, workers_of
 
 #: A row takes at least about this many bytes for each pixel and for each reading, so a job with
@@ -38,6 +39,7 @@ def reconstruct(  # type: ignore[misc]
     binning: int = 1,
     views: ArrayLike | slice | None = None,
     center: ArrayLike | None = None,
+    sense: int | None = None,
     sigma: float | None = None,
     rings: bool = False,
     corrections: bool = True,
@@ -70,10 +72,14 @@ def reconstruct(  # type: ignore[misc]
         Where the rotation axis falls on the detector, in 0-based, unbinned bins. A sequence has one
         value for each row that is asked for, or for each row of the detector. By default the axis
         is found from the data, and may lean.
+    sense : {1, -1}, optional
+        1 takes the angles as given, and -1 negates them. By default they are taken as given, unless
+        the data clearly show the opposite, which a warning then says. With the wrong sense the
+        result is a mirror image, and parallel rays cannot show that.
     sigma : float, optional
         The root-mean-square residual to allow in the binned sinogram. By default each row gets
-        the value that smooths it as much as its neighbours. If no image is found that reaches the
-        value given, a larger one is used, with a warning.
+        the value that smooths it as much as its neighbours. If it is proved that no image reaches
+        the value given, a larger one is used, with a warning.
     rings : bool, optional
         Solve for an offset of each bin, together with the image. That removes ring artefacts, but
         can erase a thin tube that is centred on the axis.
@@ -89,8 +95,9 @@ def reconstruct(  # type: ignore[misc]
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the rows of a stack. By default they run one after another in this process.
     output : str or path-like, optional
-        A .tif or .h5 file to write, as in `Slice.save`. A stack's rows are stored as they finish,
-        and the same call continues a job that was killed.
+        A .tif, .h5 or .nrrd file to write, as in `Slice.save`. A stack's rows are stored as
+        they finish, and the same call continues a job that was killed. With a higher
+        ``max_epochs``, it goes on with the rows that have no proof.
     progress : bool, optional
         Whether to show a progress bar. By default it shows in a terminal or a notebook.
 
@@ -103,8 +110,10 @@ def reconstruct(  # type: ignore[misc]
     ------
     ValueError
         If an argument is invalid, if a single row has no usable reading, or if the job would not
-        fit into the memory or onto the disk. Also if ``output`` is an input of the scan, if a
-        stack's ``output`` holds the result of another job, or if a single row's holds a stack.
+        fit into the memory or onto the disk. Also if ``output`` is an input of the scan or is in
+        use, if a stack would replace anything but its own result, or a single row a stack.
+    OSError
+        If a file cannot be written. The same call then goes on from the work that is stored.
 
     Warns
     -----
@@ -155,8 +164,7 @@ def reconstruct(  # type: ignore[misc]
     >>> done.status, done.image.shape, round(done.center)
     ('converged', (48, 48), 25)
     """
-    if not isinstance(scan, Scan):
-        raise ValueError(f"scan must come from read_scan, got {type(scan).__name__}")
+    options = locals()
     is_stack, workers = isinstance(row, slice) or bool(np.ndim(row)), workers_of(executor)
     if executor is not None and not is_stack:
         raise ValueError("an executor runs a stack: pass row as a list, range or slice")
@@ -166,25 +174,42 @@ def reconstruct(  # type: ignore[misc]
         rows = (
             selection("row", row, count) if is_stack else [checks.integer("row", row, 0, count - 1)]
         )
-        common = binning, views, sigma, rings, corrections, tol, max_epochs, seed
-        settings = checked_settings(scan, checked_center(center, scan, rows), *common)
+        settings = checked_settings(scan, rows, options)
         _check_memory(scan, settings.binning, workers, len(rows))
         return Survey(scan, rows, settings)
 
-    survey, check = survey_of(scan), check_path if is_stack else check_row_path
-    path = None if output is None else check(output, scan.inputs)
-    if is_stack:
-        return reconstruct_stack(survey, survey_of, workers, path, progress)
-    with progress_bar(progress, "reconstruct", None, "epoch") as bar:
-        survey = best_orientation(survey, survey_of, stages := Stages(bar))
-        (row,), shared = survey.rows, survey.shared(survey.rows, stages)
-        fitted = reconstruct_row(survey.readings(row), row, survey.settings, shared, stages)
+    with started("stack" if is_stack else "slice", scan, survey_of, output, progress) as run:
+        done = run_stack(run, workers) if is_stack else _run_slice(run)
+    for note in done.warnings:
+        warn(note.text, note.category)
+    return done
+
+
+def _run_slice(run: Run) -> Slice:
+    """Reconstruct a single row. Its state is stored if it has no proof, or cannot be written."""
+    survey, job, store, stages = run
+    (row,), state = job.rows, State()
+    if store:
+        with suppress(ValueError):  # A single row replaces any other, and so also its state.
+            state = store.load_part(job, store.state_part("slice"))
+    shared = survey.shared(job.rows, stages)
+    solved = reconstruct_row(survey.readings(row), row, job.settings, shared, stages, state)
     # The result remembers the scan's files, so that no `save` can write over one of them.
-    done = Slice(**vars(replace(fitted, result=replace(fitted.result, inputs=scan.inputs))))
-    if path:
-        done.save(path)
-    for text in done.warnings:
-        warnings.warn(text, category(text), stacklevel=2)
+    done = Slice.of(solved.done, replace(solved.result, inputs=job.inputs))
+    if not store:
+        return done
+
+    def keep_state() -> None:
+        with suppress(OSError):  # The image matters more, and may still fit.
+            store.save_part(job, store.state_part("slice"), solved.state(), job.rows)
+
+    if done.status in UNFINISHED:
+        keep_state()
+    try:
+        done.write(store)
+    except OSError:
+        keep_state()
+        raise
     return done
 
 

@@ -1,22 +1,17 @@
 """`reconstruct_volume`: check the arguments, and solve a whole scan as one problem."""
 
-import warnings
-from dataclasses import replace
+from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from ...scans.rows import RowReader
 from ...scans.scan import Scan
+from ...support.advice import warn
 from ...support.archive import PathLike
-from ...support.progress import Stages, progress_bar
-from ..calibration.notes import category
-from ..reconstruction.settings import Settings
-from ..reconstruction.survey import Survey, best_orientation
-from . import output as files
-from .options import checked_center, checked_settings
-from .resuming import Job
-from .volume import Solved, Volume, check_vacant
-from .volume_run import Checkpoint, check_geometry, check_room, solve_volume
+from ..reconstruction.survey import Survey
+from .options import checked_settings
+from .starting import started
+from .volume import Volume
+from .volume_run import check_geometry, check_size, run_volume
 
 
 def reconstruct_volume(
@@ -25,6 +20,7 @@ def reconstruct_volume(
     binning: int = 1,
     views: ArrayLike | slice | None = None,
     center: ArrayLike | None = None,
+    sense: int | None = None,
     sigma: float | None = None,
     rings: bool = False,
     corrections: bool = True,
@@ -43,8 +39,7 @@ def reconstruct_volume(
     Parameters
     ----------
     scan : Scan
-        The scan, from `read_scan`. Its orbit must be a circle in the plane of the detector's middle
-        row, and its detector elements must be square.
+        The scan, from `read_scan`. Its orbit must be a circle.
     binning : int, optional
         Average squares of this many rows and bins. Rows and bins that are left over are dropped.
     views : slice, array of int or array of bool, optional
@@ -53,9 +48,13 @@ def reconstruct_volume(
         Where the rotation axis crosses the middle row, in 0-based, unbinned bins. By default it is
         found from the data. The lean of the axis is found in either case, unless a sequence gives
         the centre in every row.
+    sense : {1, -1}, optional
+        1 takes the angles as given, and -1 negates them. By default they are taken as given, unless
+        the data clearly show the opposite, which a warning then says. With the wrong sense the
+        result is a mirror image, and parallel rays cannot show that.
     sigma : float, optional
         The root-mean-square residual to allow in the binned views. By default it is chosen from the
-        data. If no volume is found that reaches the value given, a larger one is used, with a
+        data. If it is proved that no volume reaches the value given, a larger one is used, with a
         warning.
     rings : bool, optional
         Solve for an offset of each detector element, which removes ring artefacts.
@@ -68,8 +67,9 @@ def reconstruct_volume(
     seed : int, optional
         The seed of the order in which the solver visits the views.
     output : str or path-like, optional
-        A .tif or .h5 file to write, as in `Volume.save`. A checkpoint is kept beside it, and the
-        same call continues a job that was killed, or opens one that has finished.
+        A .tif, .h5 or .nrrd file to write, as in `Volume.save`. A checkpoint is kept beside it,
+        and the same call continues a job that was killed, or opens one that has finished. With a
+        higher ``max_epochs``, it goes on with a volume that has no proof.
     progress : bool, optional
         Whether to show a progress bar. By default it shows in a terminal or a notebook.
 
@@ -83,8 +83,10 @@ def reconstruct_volume(
     ------
     ValueError
         If an argument is invalid, if the source would lie inside the volume, or if ``output`` is
-        an input of the scan or holds the result of another job. Also if the volume would not fit
-        into the memory, in which case the message names a binning that would.
+        an input of the scan, is in use or holds anything but this job's result. Also if the volume
+        would not fit into the memory, in which case the message names a binning that would.
+    OSError
+        If a file cannot be written. The same call then goes on from the checkpoint.
 
     Warns
     -----
@@ -110,7 +112,7 @@ def reconstruct_volume(
         \quad \text{subject to} \quad \|\Phi u - v\|_2^2 \le M \sigma^2,
 
     where TV is isotropic in three dimensions. :math:`U` is four times the largest line integral.
-    It is far above any voxel that fits the data, and serves only the proof. If the object is longer
+    It serves only the proof, and you get a warning if a voxel reaches it. If the object is longer
     or wider than the detector, :math:`u` is larger than ``image``.
 
     References
@@ -126,54 +128,18 @@ def reconstruct_volume(
     >>> volume.image.shape, volume.status
     ((16, 16, 16), 'converged')
     """
-    if not isinstance(scan, Scan):
-        raise ValueError(f"scan must come from read_scan, got {type(scan).__name__}")
-    path = None if output is None else files.check_path(output, scan.inputs)
-
-    def settings_of(scan: Scan) -> Settings:
-        common = binning, views, sigma, rings, corrections, tol, max_epochs, seed
-        return checked_settings(scan, checked_center(center, scan, range(scan.shape[1])), *common)
+    options = locals()
 
     def survey_of(scan: Scan) -> Survey:
-        settings = settings_of(scan)
+        settings = checked_settings(scan, range(scan.shape[1]), options)
         check_geometry(scan, settings)
-        rows, bins = (side // settings.binning for side in scan.shape[1:])
-        if not (path and path.exists()):  # An existing output is only opened, or refused.
-            check_room(rows * bins**2, len(settings.views) * rows * bins, settings.binning, path)
-        # One centre leaves the lean to be found, so the calibration is not told of it.
-        stated = settings.center if isinstance(settings.center, tuple) else None
-        return Survey(scan, range(scan.shape[1]), replace(settings, center=stated))
+        if not (output and Path(output).expanduser().exists()):  # It may need only to be opened.
+            check_size(scan, settings, None)
+        rows = range(scan.shape[1] // settings.binning * settings.binning)
+        return Survey(scan, rows, settings, is_volume=True)
 
-    survey = survey_of(scan)
-    with progress_bar(progress, "reconstruct", None, "epoch") as bar:
-        survey = best_orientation(survey, survey_of, stages := Stages(bar))
-        settings = settings_of(survey.scan)
-        rows = range(survey.scan.shape[1] // settings.binning * settings.binning)
-        job = Job(RowReader(survey.scan, rows, path and path.parent, stages), rows, settings)
-
-        def solve_again() -> Solved:
-            solved = solve_volume(survey, settings, job, None, Stages())
-            if solved.record["status"] == "stopped":
-                raise KeyboardInterrupt
-            return solved
-
-        if path:
-            files.remove_partials(path)
-        if path and path.exists() and (record := job.completed_volume(path)):
-            volume = Volume(job, record, solve_again, path.absolute())
-        else:
-            if path:
-                check_vacant(job, path)
-            solved = solve_volume(survey, settings, job, path, stages)
-            volume = Volume(job, record := solved.record, lambda: solved)
-            if path and volume.status != "stopped":
-                stages.begin("writing")
-                files.settings_path(path).unlink(missing_ok=True)
-                volume.write(path)
-        if path and volume.status != "stopped":
-            Checkpoint(job, path).remove()
-        job.reader.stages = None
-        job.reader.close()
-    for text in record["warnings"]:
-        warnings.warn(text, category(text), stacklevel=2)
+    with started("volume", scan, survey_of, output, progress) as run:
+        volume = run_volume(run)
+    for note in volume.warnings:
+        warn(note.text, note.category)
     return volume

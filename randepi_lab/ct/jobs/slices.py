@@ -1,24 +1,25 @@
 """`Slice`: a reconstructed row as the user gets it, with the means to judge and to save it."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...problem.result import Result
 from ...support import display
 from ...support.archive import PathLike
 from ...support.checks import Array
-from ..calibration.sinograms import between_views
-from ..projectors.views import checked_angles
-from ..reconstruction.rows import FittedRow
-from . import output
+from ..calibration.notes import Note
+from ..reconstruction.outcome import Reconstruction
+from ..store.store import Store, claimed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Slice(FittedRow, display.Summary):
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Slice(display.Summary):
     """One reconstructed detector row, as `reconstruct` returns it. Print it for a summary.
 
     Attributes
@@ -62,6 +63,42 @@ class Slice(FittedRow, display.Summary):
     ((32, 32), 0.1, 'converged')
     """
 
+    image: Array
+    row: int
+    center: float
+    sigma: float
+    status: str
+    pixel_size: float
+    angles: Array
+    sinogram: Array
+    notes: tuple[str, ...]
+    result: Result
+    # The other fields are internal to the package.
+    whole: Reconstruction
+    warnings: list[Note]
+
+    @classmethod
+    def of(cls, whole: Reconstruction, result: Result) -> "Slice":
+        """Describe what the pipeline has found.
+
+        :meta private:
+        """
+        posed = whole.posed
+        return cls(
+            image=whole.slices()[0],
+            row=posed.rows.item(),
+            center=posed.center,
+            sigma=whole.fitted.sigma,
+            status=whole.fitted.status,
+            pixel_size=posed.settings.pixel_size,
+            angles=posed.angles,
+            sinogram=(posed.data + posed.air())[:, :, 0],
+            notes=whole.notes.texts,
+            result=result,
+            whole=whole,
+            warnings=whole.notes.warnings,
+        )
+
     def project(self, angles: ArrayLike | None = None) -> Array:
         """Predict the binned sinogram, as the scanner would measure it.
 
@@ -97,11 +134,7 @@ class Slice(FittedRow, display.Summary):
         >>> bool(np.linalg.norm(error) < 0.1 * np.linalg.norm(sinogram[1::2]))
         True
         """
-        model, air = self.model, self.air[list(self.settings.views)]
-        if angles is not None:
-            model = replace(model, angles=checked_angles(angles))
-            air = between_views(self.air, self.scan_angles, model.angles)
-        return np.asarray(model.project(self.result.u) + air)
+        return self.whole.project(angles)[:, :, 0]
 
     def save(self, path: PathLike) -> None:
         """Write the image in float32, and its settings and notes beside it as JSON.
@@ -109,9 +142,9 @@ class Slice(FittedRow, display.Summary):
         Parameters
         ----------
         path : str or path-like
-            An ImageJ TIFF file (.tif, .tiff), or an HDF5 file (.h5, .hdf5, .hdf), which gets the
-            dataset ``image``. The JSON file has the same name with ".json" added. Existing files
-            are replaced, unless they are a stack's.
+            An ImageJ TIFF file (.tif, .tiff), an NRRD file (.nrrd), or an HDF5 file (.h5, .hdf5,
+            .hdf), which gets the dataset ``image``. The JSON file has the same name with ".json"
+            added. Existing files are replaced, unless they are a stack's.
 
         Raises
         ------
@@ -132,9 +165,17 @@ class Slice(FittedRow, display.Summary):
         ...     sorted(os.listdir(folder))
         ['row.tif', 'row.tif.json']
         """
-        target = output.check_row_path(path, self.result.inputs)
-        output.remove_partials(target)
-        output.write(target, [self.image], self.image.shape, self.settings, [self.record()])
+        with claimed(path, self.result.inputs) as store:
+            store.check_free_for_slice()
+            self.write(store)
+
+    def write(self, store: Store) -> None:
+        """Write into a store that is known to be free.
+
+        :meta private:
+        """
+        settings, records = self.whole.posed.settings, [self.whole.record()]
+        store.write("slice", settings, records, [self.image], self.image.shape)
 
     def plot(self) -> "Figure":
         """Draw the sinogram, the image and the residual.

@@ -1,7 +1,6 @@
 """`Volume`: a scan that was reconstructed as a whole, with the means to judge and to save it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,34 +11,15 @@ from numpy.typing import ArrayLike
 from ...support import display
 from ...support.archive import PathLike
 from ...support.checks import Array
-from ..calibration.sinograms import between_views
+from ..calibration.notes import Record, warnings_in
 from ..projectors.views import checked_angles
-from ..reconstruction.rows import Record
-from ..reconstruction.volumes import PosedVolume, parabola
-from . import output
-from .resuming import Job
+from ..reconstruction.outcome import Reconstruction
+from ..store import images
+from ..store.job import Job
+from ..store.store import Store, claimed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class Solved:
-    """The solver's volume on its whole grid, the offsets of the stripes, and what the JSON says."""
-
-    posed: PosedVolume
-    u: Array
-    offsets: Array
-    record: Record
-
-    def image(self) -> Array:
-        """Return a slice for each binned row, in attenuation per unit of length."""
-        geometry, side = self.posed.geometry, self.posed.side
-        edge = (geometry.size - 1) // 2 - (side - 1) // 2
-        first = round(geometry.middle_slice - geometry.middle_row)
-        kept = self.u.reshape(geometry.image_shape)[edge : edge + side, edge : edge + side]
-        slices = kept[:, :, first : first + geometry.rows].transpose(2, 0, 1)
-        return np.divide(slices, np.float32(self.posed.settings.pixel_size), order="C")
 
 
 class Volume(display.Summary):
@@ -62,7 +42,9 @@ class Volume(display.Summary):
     gap : float
         The proved relative duality gap, which is 1 if there is no proof.
     pixel_size : float
-        The side of a voxel, in the same unit of length as ``image``.
+        The width of a voxel, in the same unit of length as ``image``.
+    slice_spacing : float
+        The height of a voxel. It differs from the width if the detector's elements are not square.
     angles : ndarray
         The angles of the views that were used, in degrees.
     notes : tuple of str
@@ -78,26 +60,36 @@ class Volume(display.Summary):
     """
 
     def __init__(
-        self, job: Job, record: Record, solve: Callable[[], Solved], path: Path | None = None
+        self,
+        job: Job,
+        record: Record,
+        whole: Reconstruction | Callable[[], Reconstruction],
+        path: Path | None = None,
     ) -> None:
-        """If `path` is a finished output that holds the image, `solve` is called only if needed."""
-        self._job, self._record, self._solve, self._path = job, record, solve, path
+        """If `path` is a finished output that holds the image, `whole` is called only if needed."""
+        self._job, self._record, self._whole, self._path = job, record, whole, path
         self.center, self.sigma, self.status = record["center"], record["sigma"], record["status"]
         self.epochs, self.gap, self.notes = record["epochs"], record["gap"], tuple(record["notes"])
         self.pixel_size, self.angles = job.settings.pixel_size, np.array(record["angles"])
+        self.slice_spacing = self.pixel_size * job.settings.aspect
+        self.warnings = warnings_in(record)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds the image itself, since the file may be gone when it is loaded."""
+        return vars(self) | ({"image": self.image} if self._path else {})
 
     @cached_property
     def image(self) -> Array:
         """The volume, as slices x n x n."""
-        return output.read(self._path) if self._path else self.solved.image()
+        return images.read(self._path) if self._path else self.whole.slices()
 
     @cached_property
-    def solved(self) -> Solved:
-        """The solver's whole grid.
+    def whole(self) -> Reconstruction:
+        """All that was solved for, on the solver's own grid.
 
         :meta private:
         """
-        return self._solve()
+        return self._whole() if callable(self._whole) else self._whole
 
     def project(self, angles: ArrayLike | None = None) -> Array:
         """Predict the binned views, as the scanner would measure them.
@@ -128,13 +120,8 @@ class Volume(display.Summary):
         >>> rl.reconstruct_volume(simulate_cone_scan(24, views=16)).project([10, 20]).shape
         (2, 24, 24)
         """
-        wanted = checked_angles(self.angles if angles is None else angles)
-        posed, offsets = self.solved.posed, self.solved.offsets
-        views = posed.views(wanted).forward(self.solved.u).reshape(wanted.size, -1) + offsets
-        air = parabola(posed.geometry.bins) @ between_views(
-            posed.air, posed.calibration.angles, wanted
-        )
-        return np.ascontiguousarray((views.reshape(air.shape) + air).swapaxes(1, 2))
+        wanted = None if angles is None else checked_angles(angles)
+        return np.ascontiguousarray(self.whole.project(wanted).swapaxes(1, 2))
 
     def save(self, path: PathLike) -> None:
         """Write the volume in float32, and its settings and notes beside it as JSON.
@@ -142,8 +129,9 @@ class Volume(display.Summary):
         Parameters
         ----------
         path : str or path-like
-            An ImageJ TIFF file (.tif, .tiff), or an HDF5 file (.h5, .hdf5, .hdf), which gets the
-            dataset ``image``. The JSON file has the same name with ".json" added.
+            An ImageJ TIFF file (.tif, .tiff), an NRRD file (.nrrd), or an HDF5 file (.h5, .hdf5,
+            .hdf), which gets the dataset ``image``. The JSON file has the same name with ".json"
+            added.
 
         Raises
         ------
@@ -162,21 +150,24 @@ class Volume(display.Summary):
         ...     sorted(os.listdir(folder))
         ['volume.tif', 'volume.tif.json']
         """
-        target = output.check_path(path, self._job.reader.scan.inputs)
-        if self.status == "stopped" and target.exists():
-            raise ValueError(f"output {target} exists, and an unfinished volume may not replace it")
-        if any(output.parts_folder(target).glob("*.npz")):
-            raise ValueError(f"output {target} belongs to an unfinished job: name another")
-        check_vacant(self._job, target)
-        self.write(target)
+        with claimed(path, self._job.inputs) as store:
+            found = store.look(self._job)
+            if store.state_part("volume").exists() and not found.records:
+                raise ValueError(f"output {store.path} belongs to an unfinished job: name another")
+            if found.records and found.records[0]["epochs"] > self.epochs:
+                raise ValueError(
+                    f"output {store.path} exists, and a volume that has had fewer epochs may not "
+                    "replace it"
+                )
+            self.write(store)
 
-    def write(self, path: Path) -> None:
-        """Write to a path that is known to be this job's.
+    def write(self, store: Store) -> None:
+        """Write into a store that is known to be this job's.
 
         :meta private:
         """
         job, image = self._job, self.image
-        output.write(path, image, image.shape, job.settings, [], job.readings, self._record)
+        store.write("volume", job.settings, [self._record], image, image.shape, job.readings)
 
     def plot(self) -> "Figure":
         """Draw three orthogonal cuts through the middle of the volume, on one grey scale.
@@ -205,7 +196,10 @@ class Volume(display.Summary):
         white = max(float(np.percentile(cut, 99.7)) for cut in cuts.values()) or 1.0
         figure, axes = display.panels(3, 4.0, 3.6)
         for ax, (title, cut) in zip(axes, cuts.items(), strict=True):
-            display.draw_signal(ax, cut, title, bar=ax is axes[-1], vmin=0, vmax=white)
+            aspect = 1.0 if ax is axes[0] else self.slice_spacing / self.pixel_size
+            display.draw_signal(
+                ax, cut, title, bar=ax is axes[-1], vmin=0, vmax=white, aspect=aspect
+            )
         return display.finish(figure)
 
     def _facts(self) -> dict[str, str]:
@@ -216,13 +210,3 @@ class Volume(display.Summary):
             "status": display.outcome(self.status, self.epochs) if self.epochs else self.status,
             "notes": " ".join(self.notes),
         }
-
-
-def check_vacant(job: Job, path: Path) -> None:
-    """Refuse a path that holds another job's output, or the stored rows of a stack."""
-    if path.exists() and not job.completed_volume(path):
-        raise ValueError(
-            f"output {path} exists and holds something else: delete it or name another"
-        )
-    if any(output.parts_folder(path).glob("row_*.npz")):
-        raise ValueError(f"output {path} belongs to an unfinished stack: name another")

@@ -1,37 +1,84 @@
-"""The run of one volume: the refusals that come first, the solve, and its checkpoint."""
+"""The run of a volume: the refusals that come first, its checkpoint, and its final write."""
 
-import json
 import math
 import time
-from contextlib import closing, nullcontext, suppress
-from dataclasses import asdict, replace
-from pathlib import Path
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
-import numpy as np
-
+from ...scans.rows import RowReader
 from ...scans.scan import Scan
-from ...solver.compact.driver import CompactDriver, CompactState, Outcome
-from ...solver.parameters import Parameters
-from ...support import archive
-from ...support.checks import Array
+from ...solver.compact.driver import State
 from ...support.memory import check_fits, free_memory
-from ...support.progress import Stages, on_interrupt
-from ...support.signals import clean_termination
-from ..calibration.calibrate import Calibration
+from ...support.progress import Stages
+from ..calibration.notes import Record
 from ..projectors.fan import least_distance
-from ..reconstruction.rows import Record
+from ..reconstruction.outcome import Reconstruction
+from ..reconstruction.posing import Posed
 from ..reconstruction.settings import Settings
 from ..reconstruction.survey import Survey
-from ..reconstruction.volumes import PosedVolume, pose_volume
-from . import output
-from .resuming import Job
-from .volume import Solved
+from ..reconstruction.volumes import reconstruct_whole
+from ..store.job import Job
+from ..store.store import Store
+from .starting import Run
+from .volume import Volume
 
-#: A run takes at most about this many bytes for each voxel and for each binned reading, and its
-#: checkpoint this many.
-MEMORY_BYTES, CHECKPOINT_BYTES = (80, 24), (24, 4)
+#: A run takes at most about this many bytes of memory for each voxel and each binned reading.
+VOXEL_BYTES, READING_BYTES = 80, 24
+#: Its checkpoint holds six float32 numbers for each voxel, and one for each reading.
+STORED_VOXEL_BYTES, STORED_READING_BYTES = 24, 4
 #: A checkpoint is written after this many seconds, or this many times as long as the last one took.
 CHECKPOINT_SECONDS, CHECKPOINT_SPACING = 30.0, 20.0
+
+
+def run_volume(run: Run) -> Volume:
+    """Open the job's finished output, or else solve the volume and write it."""
+    survey, job, store, stages = run
+    found = store.look(job) if store else None
+    if store and found and found.is_finished:
+        as_then = replace(job.settings, max_epochs=max(found.records[0]["epochs"], 1))
+        again = partial(_solve_again, survey.scan, as_then, job.rows, found.records[0])
+        volume = Volume(job, found.records[0], again, store.path.absolute())
+    else:
+        check_size(survey.scan, job.settings, store)
+        checkpoint = Checkpoint(job, store) if store else None
+        if checkpoint:
+            checkpoint.load()  # Another job's is refused before any long work.
+        job.hash_rows()
+        done = reconstruct_whole(
+            survey, job.reader, stages, partial(_check_grid, store), checkpoint
+        )
+        volume = Volume(job, done.record(), done)
+        if store and volume.status != "stopped":
+            stages.begin("writing")
+            volume.write(store)
+    if store and volume.status == "converged":
+        store.remove_parts(job, [store.state_part("volume")])
+    return volume
+
+
+class Checkpoint:
+    """The solver's state, as a part in the store."""
+
+    def __init__(self, job: Job, store: Store) -> None:
+        self.job, self.store, self.part = job, store, store.state_part("volume")
+        self._due = time.monotonic() + CHECKPOINT_SECONDS
+
+    def load(self) -> State:
+        return self.store.load_part(self.job, self.part)
+
+    def save(self, state: State, force: bool) -> None:
+        if force or time.monotonic() >= self._due:
+            begun = time.monotonic()
+            self.store.save_part(self.job, self.part, state, self.job.rows)
+            now = time.monotonic()
+            self._due = now + max(CHECKPOINT_SECONDS, CHECKPOINT_SPACING * (now - begun))
+
+    def save_last(self, state: State) -> None:
+        """Keep the work in case the output cannot be written, which is tried in any case."""
+        with suppress(OSError):
+            self.save(state, force=True)
 
 
 def check_geometry(scan: Scan, settings: Settings) -> None:
@@ -40,11 +87,10 @@ def check_geometry(scan: Scan, settings: Settings) -> None:
     if rows < 2 * settings.binning:
         raise ValueError(
             f"a volume needs two rows after binning, and there are {rows} before it: use less "
-            "binning, or reconstruct for a single row"
+            "binning, or reconstruct a single row"
         )
-    if settings.geometry(bins).source_distance <= settings.binning * least_distance(
-        bins // settings.binning
-    ):
+    least = settings.binning * least_distance(bins // settings.binning)
+    if settings.geometry(bins).source_distance <= least:
         width, distance = bins * (scan.bin_width or 1), scan.source_detector
         raise ValueError(
             f"the source would lie inside the volume, since the detector is {width:g} wide and "
@@ -52,141 +98,37 @@ def check_geometry(scan: Scan, settings: Settings) -> None:
         )
 
 
-def check_room(voxels: float, readings: float, binning: int, path: Path | None) -> None:
-    """Refuse a volume that is too large for the memory or the disk."""
+def check_size(scan: Scan, settings: Settings, store: Store | None) -> None:
+    """Refuse a volume that is too large even if its grid need not be widened or lengthened."""
+    rows, bins = (side // settings.binning for side in scan.shape[1:])
+    _check_room(rows * bins**2, len(settings.views) * rows * bins, settings.binning, store)
 
+
+def _check_grid(store: Store | None, posed: Posed) -> None:
+    voxels = math.prod(posed.projector(posed.angles).grid_shape)
+    _check_room(voxels, posed.data.size, posed.settings.binning, store)
+
+
+def _check_room(voxels: float, readings: float, binning: int, store: Store | None) -> None:
     def need(factor: float) -> float:
-        return MEMORY_BYTES[0] * voxels / factor**3 + MEMORY_BYTES[1] * readings / factor**2
+        return VOXEL_BYTES * voxels / factor**3 + READING_BYTES * readings / factor**2
 
     enough, room = binning, max(free_memory() / 2, 1.0)
     while need(enough / binning) > room:
         enough += 1
     check_fits(need(1), f"with binning={binning}, the volume", f"binning={enough} would fit")
-    if path:  # A new checkpoint is written before the old one goes.
-        size = 2 * (CHECKPOINT_BYTES[0] * voxels + CHECKPOINT_BYTES[1] * readings)
-        size -= sum(file.stat().st_size for file in output.parts_folder(path).glob("*.npz"))
-        remedy = "free some space, use binning, or name an output on another disk"
-        archive.check_disk(path.parent, size, "the volume, with its checkpoints,", remedy)
+    if store:  # A new checkpoint is written before the old one goes.
+        size = 2 * (STORED_VOXEL_BYTES * voxels + STORED_READING_BYTES * readings)
+        size -= sum(file.stat().st_size for file in store.folder.glob("*.npz"))
+        store.check_disk(size, "the volume, with its checkpoints,")
 
 
-class Checkpoint:
-    """The solver's state, in the folder where a stack would keep its finished rows."""
-
-    def __init__(self, job: Job, path: Path) -> None:
-        self.job, self.file = job, output.parts_folder(path) / "volume.npz"
-        self._due = time.monotonic() + CHECKPOINT_SECONDS
-
-    def load(self) -> dict[str, Array] | None:
-        """Return what is stored, or raise a ValueError if another job stored it."""
-        if not self.file.exists():
-            return None
-        arrays = archive.load(self.file, "volume")
-        if str(arrays.get("job")) != self.job.digest:
-            raise ValueError(
-                f"{self.file.parent} holds a volume from another scan or other settings: delete it "
-                "or name another output"
-            )
-        return arrays
-
-    def save(self, driver: CompactDriver, force: bool) -> None:
-        if force or time.monotonic() >= self._due:
-            begun = time.monotonic()
-            facts = {"job": self.job.digest, "state": json.dumps(asdict(driver.state))}
-            archive.save(self.file, "volume", driver.iteration.variables() | facts)
-            now = time.monotonic()
-            self._due = now + max(CHECKPOINT_SECONDS, CHECKPOINT_SPACING * (now - begun))
-
-    def remove(self) -> None:
-        """Remove it, unless it is another job's."""
-        with suppress(ValueError, OSError):
-            if self.load():
-                self.file.unlink()
-            self.file.parent.rmdir()
-
-
-def solve_volume(
-    survey: Survey, settings: Settings, job: Job, path: Path | None, stages: Stages
-) -> Solved:
-    """Calibrate and solve a scan. With a `path`, keep a checkpoint there, and go on from one."""
-    checkpoint = Checkpoint(job, path) if path else None
-    if checkpoint:
-        checkpoint.load()  # Another job's is refused before any long work.
-    calibration = _with_center(survey.checked_calibration(stages), settings)
-    with closing(job.reader) as reader:
-        if checkpoint:
-            _ = job.readings  # Hashing the rows also reads them, so this saves a pass.
-        posed = pose_volume(reader, settings, calibration, stages)
-    check_room(math.prod(posed.geometry.image_shape), posed.data.size, settings.binning, path)
-
-    count, notes = int(np.isfinite(posed.data).sum()), posed.notes
-    asked = None if settings.sigma is None else count * settings.sigma**2
-    outcome, u, offsets = _run(posed, asked, checkpoint, stages)
-    sigma = settings.sigma if outcome.epsilon == asked else math.sqrt(outcome.epsilon / count)
-    if settings.sigma is None:
-        notes.add("Sigma is the residual at a penalty weight that held-out views chose on one row.")
-    elif sigma != settings.sigma:
-        notes.warn(
-            f"No image was found that fits sigma = {settings.sigma:.3g}, so it is {sigma:.3g}."
-        )
-    if outcome.status == "max_epochs":
-        notes.warnings.append(f"max_epochs: there is no proof after {outcome.epochs} epochs")
-    if outcome.status != "stopped":
-        posed.review(u, offsets, sigma == settings.sigma)
-    center = settings.center if isinstance(settings.center, float) else calibration.centers.mean()
-    record: Record = {"shape": [posed.geometry.rows, posed.side, posed.side]}
-    record |= {"center": float(center), "sigma": sigma, "status": outcome.status}
-    record |= {"epochs": outcome.epochs, "gap": outcome.gap, "angles": posed.angles.tolist()}
-    return Solved(posed, u, offsets, record | {"notes": notes.texts, "warnings": notes.warnings})
-
-
-def _with_center(calibration: Calibration, settings: Settings) -> Calibration:
-    """Move the axis to the user's one centre, if there is one, and keep its lean."""
-    if not isinstance(settings.center, float):
-        return calibration
-    centers, notes = calibration.centers - calibration.centers.mean(), calibration.notes
-    texts = [text for text in notes.texts if not text.startswith("The centre is")]
-    return replace(
-        calibration, centers=centers + settings.center, notes=replace(notes, texts=texts)
-    )
-
-
-def _run(
-    posed: PosedVolume,
-    epsilon: float | None,
-    checkpoint: Checkpoint | None,
-    stages: Stages,
-) -> tuple[Outcome, Array, Array]:
-    """Run the solver, and return how it ended, the volume and the offsets.
-
-    Ctrl-C and SIGTERM let the epoch end, so that its checkpoint can be saved.
-    """
-    stages.begin("choosing the radius")
-    p, settings, signals = Parameters(), posed.settings, list[bool]()
-    stored = checkpoint.load() if checkpoint else None
-    driver = CompactDriver(
-        posed.problem(p), 1.0 if stored else posed.multiplier(stages), epsilon, p
-    )
-    if stored:
-        driver.state = CompactState(**json.loads(str(stored["state"])))
-        for name, values in driver.iteration.variables().items():
-            values[:] = stored.pop(name)
-
-    def interrupt() -> None:
-        if signals:  # A second Ctrl-C does not wait.
-            raise KeyboardInterrupt
-        signals.append(True)
-
-    def must_stop() -> bool:
-        stages.update()
-        is_stopped = bool(signals)
-        if checkpoint:
-            checkpoint.save(driver, force=is_stopped)
-        return is_stopped
-
-    stages.begin("solving")
-    terminating = clean_termination(lambda: signals.append(True)) if checkpoint else nullcontext()
-    with terminating, on_interrupt(interrupt):
-        outcome = driver.run(settings.tol, settings.seed, settings.max_epochs, must_stop)
-        if checkpoint and signals and outcome.status != "stopped":  # It came during the proof.
-            checkpoint.save(driver, force=True)
-    return outcome, driver.iteration.u.copy(), driver.iteration.offsets
+def _solve_again(
+    scan: Scan, settings: Settings, rows: Sequence[int], record: Record
+) -> Reconstruction:
+    survey, reader = Survey(scan, rows, settings, is_volume=True), RowReader(scan, rows)
+    survey.keep_sense_of(record, Stages())
+    done = reconstruct_whole(survey, reader, Stages(), partial(_check_grid, None))
+    if done.fitted.status == "stopped":
+        raise KeyboardInterrupt
+    return done

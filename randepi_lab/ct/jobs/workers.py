@@ -33,6 +33,8 @@ SCATTER_BYTES = 1 << 20
 
 #: A function that a worker calls with a row's readings, its number and any further arguments.
 Task = Callable[..., Any]
+#: A function that gives those further arguments, for each row.
+Arguments = Callable[[int], tuple[Any, ...]]
 #: Rows as they finish, each with a function that returns the task's result or raises its error.
 Finished = Generator[tuple[int, Callable[[], Any]], None, None]
 
@@ -61,10 +63,10 @@ class Workers:
         """Return how many rows may be worked on at once in this machine's memory."""
         return 1
 
-    def run(self, task: Task, reader: RowReader, *arguments: Any) -> Finished:
+    def run(self, task: Task, reader: RowReader, arguments: Arguments) -> Finished:
         """Run the task on each of the reader's rows."""
         for row in reader.rows:
-            yield row, partial(task, reader.read(row), row, *arguments)
+            yield row, partial(task, reader.read(row), row, *arguments(row))
 
     def kill(self) -> None:
         """End the workers that would otherwise outlive this process, which is about to die."""
@@ -97,7 +99,7 @@ class Pool(Workers):
         future: Future[Any] = self.executor.submit(task, readings, *arguments)
         return future
 
-    def run(self, task: Task, reader: RowReader, *arguments: Any) -> Finished:
+    def run(self, task: Task, reader: RowReader, arguments: Arguments) -> Finished:
         waiting, lost, futures = deque(reader.rows), set[int](), dict[Future[Any], int]()
         views, _, bins = reader.scan.shape
         by_memory = max(ROWS_PER_WORKER, int(QUEUE_MEMORY * free_memory() / (8 * views * bins)))
@@ -106,8 +108,8 @@ class Pool(Workers):
                 room = ROWS_PER_WORKER * count if (count := self.count()) else by_memory
                 while waiting and len(futures) < room:
                     row = waiting.popleft()
-                    future = self.submit(task, reader.read(row), row, *arguments, again=row in lost)
-                    futures[future] = row
+                    given = row, *arguments(row)
+                    futures[self.submit(task, reader.read(row), *given, again=row in lost)] = row
                 for future in wait(futures, RECOUNT_SECONDS, FIRST_COMPLETED).done:
                     row = futures.pop(future)
                     # Dask cancels a row if the worker that holds its readings dies.

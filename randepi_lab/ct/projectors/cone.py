@@ -50,6 +50,8 @@ class ConeLayout(NamedTuple):
     #: The angle by which the axis leans, in radians.
     roll: float
     border: int
+    #: The height of a detector element, and of a voxel, over its width.
+    aspect: float
 
 
 @kernel
@@ -101,7 +103,7 @@ def _slants(layout: ConeLayout, like: Array) -> Array:
     """Return how much longer each ray of the unrotated detector is than it looks from above."""
     fan, out = layout.fan, np.empty((layout.fan.bins, layout.rows), like.dtype)
     for b in range(fan.bins):
-        flat = 1 / (fan.source**2 + (b - fan.center) ** 2)
+        flat = layout.aspect**2 / (fan.source**2 + (b - fan.center) ** 2)
         for r in range(layout.rows):
             out[b, r] = math.sqrt(1 + flat * (np.int32(r) - layout.middle_row) ** 2)
     return out
@@ -128,8 +130,8 @@ def _exchange(layout: ConeLayout, unrotated: Array, view: Array, forward: bool) 
         for r in range(rows):
             across = b + layout.border - layout.fan.center
             down = r + layout.border - layout.middle_row
-            x = layout.fan.center + cos * across - sin * down
-            y = layout.middle_row + sin * across + cos * down
+            x = layout.fan.center + cos * across - sin * down * layout.aspect
+            y = layout.middle_row + sin * across / layout.aspect + cos * down
             i, j, total = int(x), int(y), 0.0
             for p in range(2):
                 for q in range(2):
@@ -242,7 +244,7 @@ def _back_project(
 class ConeGeometry(FanGeometry):
     """A fan beam whose detector has rows. `Geometry` explains the other attributes and methods.
 
-    A voxel is a cube. `center` is that of the middle row.
+    A voxel has the shape of a detector element. `center` is that of the `middle_row`.
     """
 
     rows: int
@@ -252,6 +254,8 @@ class ConeGeometry(FanGeometry):
     middle_slice: float
     #: The change in the centre from one row to the next.
     lean: float = 0.0
+    #: The height of a detector element over its width.
+    aspect: float = 1.0
 
     exact_kernels = Kernels(_project, _back_project, nanoseconds=1.2)
     fast_kernels = Kernels(_project, _back_project, nanoseconds=0.7)
@@ -269,10 +273,11 @@ class ConeGeometry(FanGeometry):
 
     @property
     def layout(self) -> ConeLayout:  # type: ignore[override]
-        fan, roll = super().layout, math.atan(self.lean)
+        fan, roll = super().layout, math.atan(self.lean / self.aspect)
         across = max(abs(self.center), abs(self.bins - 1 - self.center))
         height = max(abs(self.middle_row), abs(self.rows - 1 - self.middle_row), 1.0)
-        border = math.ceil(abs(roll) * math.hypot(across, height)) + 1 if roll else 0
+        radius = math.hypot(across, height * self.aspect) / min(self.aspect, 1.0)
+        border = math.ceil(abs(roll) * radius) + 1 if roll else 0
         # The layer nearest to the source must not reach it.
         clearance = fan.source - math.sqrt(2) * (self.size // 2 + 1)
         thickness = min(2 * LAYER_SHIFT * fan.source / height, clearance, 2.0 * self.size)
@@ -280,21 +285,25 @@ class ConeGeometry(FanGeometry):
             self.size, self.bins + 2 * border, self.center + border, fan.source, fan.taps
         )
         middles = float(self.middle_row + border), float(self.middle_slice)
-        return ConeLayout(wide, self.rows + 2 * border, *middles, float(thickness), roll, border)
+        rows, aspect = self.rows + 2 * border, float(self.aspect)
+        return ConeLayout(wide, rows, *middles, float(thickness), roll, border, aspect)
 
     def fast_tables(self, directions: Array) -> tuple[Array, ...]:
         return (directions,)
 
     @classmethod
-    def over(cls, plane: Geometry, rows: int, middle_row: float, lean: float) -> "ConeGeometry":
+    def over(
+        cls, plane: Geometry, rows: int, middle_row: float, lean: float, aspect: float
+    ) -> "ConeGeometry":
         """Return the cone whose central plane is this fan or parallel beam, with a slice a row."""
         grid = plane.size, plane.bins, plane.center, min(plane.source_distance, DISTANT)
-        return cls(*grid, rows, rows, middle_row, middle_row, lean)
+        return cls(*grid, rows, rows, middle_row, middle_row, lean, aspect)
 
     def lengthened(self, before: bool, after: bool) -> "ConeGeometry":
-        """Add the slices that the first row's or the last row's rays cross behind the axis."""
+        """Add the slices that the first or the last row's rays cross away from the axis."""
         spread = self.size / 2 / self.source
         heights = self.middle_row + 0.5, self.rows - 0.5 - self.middle_row
-        first, last = (round(spread * h + abs(self.lean) * self.bins / 2) for h in heights)
+        tilt = abs(self.lean) * self.bins / 2 / self.aspect**2
+        first, last = (round(spread * abs(height) + tilt) for height in heights)
         slices = self.slices + first * before + last * after
         return replace(self, slices=slices, middle_slice=self.middle_slice + first * before)

@@ -86,14 +86,14 @@ class ConeBeam(Beam):
     r"""A cone-beam projector with a circular orbit and a flat detector, as a ``LinearOperator``.
 
     ``phi @ volume.ravel()`` gives the views, and ``phi.T @ views.ravel()`` the exact adjoint. No
-    matrix is stored. A voxel is a cube as wide as a detector element that is scaled back to the
-    rotation axis, and path lengths are in voxels.
+    matrix is stored. A voxel has the sides of a detector element that is scaled back to the
+    rotation axis, and path lengths are in voxel widths.
 
     Parameters
     ----------
     shape : tuple of int
-        The volume's shape, ``(slices, n, n)``. Each slice is laid out as `FanBeam`'s image is, and
-        the orbit lies in the plane through the middle of the slices.
+        The volume's shape, ``(slices, n, n)``. Each slice is laid out as `FanBeam`'s image is.
+        The middle slice is level with the middle row.
     angles : array_like
         The angle of each view, in degrees.
     source_distance : float
@@ -102,14 +102,18 @@ class ConeBeam(Beam):
         takes about ``0.78 * (n + 2)``. Infinity gives parallel rays.
     detector : tuple of int, optional
         The detector's shape, ``(rows, bins)``. The default is a row for each slice, and the bins of
-        `FanBeam`. The rows run the same way as the slices, and the middle one is in the orbit's
-        plane.
+        `FanBeam`. The rows run the same way as the slices.
     center : float, optional
         The 0-based bin onto which the rotation axis falls. The default is the middle.
+    central_row : float, optional
+        The 0-based row that lies in the plane of the orbit. The default is the middle.
+    bin_height : float, optional
+        The height of a detector element over its width, and so that of a voxel. The default is 1.
+        To measure TV in true lengths, pass it ``spacing=(bin_height, 1, 1)``.
 
     Attributes
     ----------
-    angles, source_distance, detector, center
+    angles, source_distance, detector, center, central_row, bin_height
         The arguments, with their defaults filled in.
     image_shape : tuple of int
         ``(slices, n, n)``.
@@ -140,7 +144,7 @@ class ConeBeam(Beam):
     .. math:: m = \frac{D}{D - x \sin\theta + y \cos\theta},
 
     where :math:`D` is the source's distance. It sees the point :math:`m (x \cos\theta + y
-    \sin\theta)` bins from `center`, and :math:`m z` rows from the middle row. Each voxel is spread
+    \sin\theta)` bins from `center`, and :math:`m z` rows from `central_row`. Each voxel is spread
     evenly over its shadow. Voxels at nearly the same depth share the factor on :math:`z`, which
     moves a shadow by at most a third of a row at the detector's top and bottom.
 
@@ -169,6 +173,8 @@ class ConeBeam(Beam):
         source_distance: float,
         detector: Sequence[int] | None = None,
         center: float | None = None,
+        central_row: float | None = None,
+        bin_height: float = 1.0,
     ) -> None:
         if np.shape(shape) != (3,) or shape[1] != shape[2]:
             raise ValueError(f"shape must be (slices, n, n), got {shape!r}")
@@ -187,10 +193,15 @@ class ConeBeam(Beam):
                 f"too near it: it must be above {least:.4g}"
             )
         self.source_distance, self.detector = float(source_distance), (rows, bins)
-        middles = (rows - 1) / 2, (slices - 1) / 2
-        super().__init__(
-            ConeGeometry(size, bins, center, min(source, DISTANT), rows, slices, *middles), angles
-        )
+        middle = (rows - 1) / 2
+        given = middle if central_row is None else central_row
+        self.central_row = checks.number("central_row", given)
+        if abs(self.central_row) > MAX_BINS:
+            raise ValueError(f"central_row must lie on or near the {rows} rows, got {given:g}")
+        self.bin_height = checks.number("bin_height", bin_height, above=0)
+        middles = self.central_row, (slices - 1) / 2 + self.central_row - middle
+        plane = size, bins, center, min(source, DISTANT)
+        super().__init__(ConeGeometry(*plane, rows, slices, *middles, 0.0, self.bin_height), angles)
         self.image_shape, self.sinogram_shape = (slices, size, size), (self.angles.size, rows, bins)
 
     def as_operator(self) -> Operator:

@@ -1,1 +1,10 @@
-"""From one row's sinogram to its image. Start with `rows`, which calls the other stages in turn."""
+"""The pipeline from a scan to an image.
+
+    Scan -> survey -> pose -> fit -> review
+
+`survey` calibrates the scan from a sample of its rows. `posing` corrects the rows that are wanted,
+and chooses their grid. `review` looks for faults in the residual, and gives a `Reconstruction`.
+
+A row is a volume of one slice, and only the fit differs. `rows` fits a row with `solve`, and
+`volumes` fits a volume with the compact solver. Each begins with a function that runs the stages.
+"""

@@ -8,6 +8,7 @@ solves the constrained form whose sigma is its own residual.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import affine_transform
@@ -73,6 +74,14 @@ class Model:
         most = np.abs(sinogram[used]).max()  # No stripe exceeds the data.
         bounds = np.where(is_offset, -most, 0), np.where(is_offset, most, np.inf)
         return pose(terms, bounds)
+
+
+class Start(NamedTuple):
+    """A primal and a dual point, and the epochs of `solve` that have led to them."""
+
+    u: Array
+    dual: DualPoint
+    epochs: int = 0
 
 
 class Fit:
@@ -142,12 +151,15 @@ class Fit:
         """Return the exact rms residual of the last trial's image, which is a feasible sigma."""
         return rms(self.model.project(self.penalized.point()[0]) - self.sinogram)
 
-    def solve(self, sigma: float, tol: float, max_epochs: int) -> Result:
-        """Solve the constrained form, from where the trials ended. The caller issues warnings."""
+    def end_trials(self) -> Start:
+        """Return the point where the trials ended, and free their arrays."""
+        start = Start(*self.penalized.point())
+        del self.penalized
+        return start
+
+    def solve(self, sigma: float, start: Start, tol: float, max_epochs: int) -> Result:
+        """Solve the constrained form. The epochs that `start` has had count towards the limit."""
         form = replace(self._form, epsilon=int(self.usable.sum()) * sigma**2)
-        u, dual = self.penalized.point()
-        del self.penalized  # Its arrays would add to the peak of memory.
         driver = Driver(form, tol, Monitor(form, None, self.stages), setup=self._setup)
-        driver.warm_start(u, dual)
-        del u, dual
-        return driver.run(self.seed, max_epochs)
+        driver.warm_start(*start)
+        return driver.run(self.seed, max(max_epochs - start.epochs, 1))

@@ -1,132 +1,103 @@
-"""One detector row, from its sinogram to its image, stage by stage."""
+"""One detector row, whose fit is a run of `solve`."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+import json
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...problem.result import Result
+from ...problem.result import DualPoint, Result
 from ...scans.rows import Readings
-from ...support.checks import Array
 from ...support.progress import Stages
-from ..calibration.calibrate import cone_spread, note_bad_views, suspect_views
+from ..calibration.calibrate import suspect_views
 from ..calibration.sample import Row
-from ..calibration.sinograms import binned
-from .fitting import Fit, Model
-from .grid import about_the_axis
+from .fitting import Fit, Start
+from .outcome import Fitted, Reconstruction
 from .posing import Posed, pose
-from .radius import choose_sigma, reachable_sigma
-from .review import Review
-from .rings import stripes_stand_out
+from .radius import Smoothing, choose_sigma, reachable_sigma
+from .review import review, stray_views
 from .settings import Settings
 from .survey import Shared
 
-#: A row is a flat fan if its rays rise by at most this many pixels across half of the image.
-FLAT_FAN = 1.0
-#: What the JSON file beside an output says of one slice.
-Record = dict[str, Any]
+#: The named arrays from which a later run can go on with a row.
+State = dict[str, Any]
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class FittedRow:
-    """What the stages found for a row. `Slice` adds the user's methods and explains the fields."""
-
-    image: Array
-    row: int
-    center: float
-    sigma: float
-    status: str
-    pixel_size: float
-    angles: Array
-    sinogram: Array
-    notes: tuple[str, ...]
+class SolvedRow(NamedTuple):
+    done: Reconstruction
+    #: The result of the last run of `solve`.
     result: Result
-    # The other fields are internal. `air` holds what air reads in the binned sinogram at each of
-    # the `scan_angles`, whether it was used or not. `stray_views` marks the views that the image
-    # does not explain, and `warnings` holds the texts that the caller is to issue.
-    model: Model
-    air: Array
-    scan_angles: Array
-    stray_views: Array
-    settings: Settings
-    warnings: tuple[str, ...]
 
-    def record(self) -> Record:
-        """Return what the JSON file beside an output says of this row."""
-        facts = {name: getattr(self, name) for name in ("row", "center", "sigma", "status")}
-        facts |= {"epochs": self.result.epochs, "gap": self.result.gap}
-        return facts | {"notes": self.notes, "warnings": self.warnings}
+    def state(self) -> State:
+        fitted, dual = self.done.fitted, self.result.dual
+        return {
+            "u": self.result.u,
+            "z": np.concatenate(dual.z),
+            "z_sizes": [part.size for part in dual.z],
+            "w": dual.w,
+            "tuning": json.dumps(dual.tuning),
+            "sigma": fitted.sigma,
+            "epochs": fitted.epochs,
+            "bad_views": self.done.posed.calibration.bad_views,
+        }
 
 
 def reconstruct_row(
-    readings: Readings, row: int, settings: Settings, shared: Shared, stages: Stages
-) -> FittedRow:
-    """Reconstruct a row from its readings, which hold all of the scan's views."""
+    readings: Readings, row: int, settings: Settings, shared: Shared, stages: Stages, state: State
+) -> SolvedRow:
+    """Pose, fit and review a row. The fit goes on from `state`, unless that is empty."""
     calibration = shared.calibration
-    posed = pose(readings, row, settings, calibration, stages)
-    done = _solved(posed, row, settings, shared, stages)
+    if state:
+        calibration = calibration.without_views(state["bad_views"])
+    posed = pose(lambda _: readings, [[row]], settings, calibration, stages)
+    fitted, result = _fit(posed, shared.smoothing(row), stages, state)
+
     # A view may be faulty in only some rows, as when something falls into a corner of the beam.
-    stray = np.zeros(calibration.angles.size, bool)
-    stray[list(settings.views)] = done.stray_views
-    if stray.any() and settings.corrections and (sampled := Row.of(row, readings)):
-        bad = suspect_views(sampled, calibration.angles) & ~calibration.bad_views
-        if (bad & stray).any():
-            calibration = replace(calibration, bad_views=calibration.bad_views | bad)
-            posed = pose(readings, row, settings, calibration, stages)
-            note_bad_views(bad, posed.notes)
-            done = _solved(posed, row, settings, shared, stages)
-    return done
+    is_stray = np.zeros(calibration.angles.size, bool)
+    is_stray[list(settings.views)] = stray_views(posed, fitted)
+    if is_stray.any() and settings.corrections and (sampled := Row.of(row, readings)):
+        is_suspect = suspect_views(sampled, calibration.angles) & ~calibration.bad_views
+        if (is_suspect & is_stray).any():
+            calibration = calibration.without_views(is_suspect)
+            posed = pose(lambda _: readings, [[row]], settings, calibration, stages)
+            fitted, result = _fit(posed, shared.smoothing(row), stages, {})
+    return SolvedRow(review(posed, fitted), result)
 
 
-def _solved(
-    posed: Posed, row: int, settings: Settings, shared: Shared, stages: Stages
-) -> FittedRow:
-    model, data, notes, views = posed.model, posed.data, posed.notes, list(settings.views)
+def _fit(posed: Posed, smoothing: Smoothing, stages: Stages, state: State) -> tuple[Fitted, Result]:
+    """Choose sigma unless it is given, and solve the constrained problem."""
+    settings, model = posed.settings, posed.model(0)
+    fit = Fit(model, posed.sinogram(0), settings.seed, stages)
     stages.begin("choosing the radius")
-    fit, smoothing = Fit(model, posed.sinogram, settings.seed, stages), shared.smoothing(row)
-    if settings.sigma is None:
-        sigma = choose_sigma(fit, smoothing)
-        notes.add("Sigma is chosen by held-out views.")
-    elif (sigma := reachable_sigma(fit, settings.sigma, smoothing)) > settings.sigma:
-        notes.warn(
-            f"No image was found that fits sigma = {settings.sigma:.3g}, so it is {sigma:.3g}."
-        )
+    if np.size(state.get("u", ())) == model.operator.shape[1]:
+        start = _start(state)
+        sigma = reachable = float(state["sigma"])
+    elif settings.sigma is None:
+        sigma = reachable = choose_sigma(fit, smoothing)
+        start = fit.end_trials()
+    else:
+        sigma, reachable = settings.sigma, reachable_sigma(fit, settings.sigma, smoothing)
+        start = fit.end_trials()
 
     stages.begin("solving")
-    result = fit.solve(sigma, settings.tol, settings.max_epochs)
-
-    if result.status in ("max_epochs", "infeasible"):
-        notes.warnings.append(f"{result.status}: {result.message}")
-    if settings.rings:
-        notes.add(f"Stripes of up to {np.abs(result.u[model.pixels :]).max():.2g} are solved for.")
-    elif stripes_stand_out(data.sinogram[views], posed.center):
-        notes.add("Stripes stand out in the sinogram: rings=True may remove their rings.")
-    spread = cone_spread(model.geometry, shared.calibration.centers.size, row) / settings.binning
-    if not (is_flat := spread <= FLAT_FAN):
-        notes.add("The cone angle blurs this row with its neighbours: reconstruct_volume does not.")
-    stray = np.zeros(len(views), bool)
-    if result.status != "stopped":
-        outcome = Review(
-            posed.sinogram, model.project(result.u), model, shared.calibration.contrast
-        )
-        stray = outcome.stray_views
-        if fault := outcome.fault(sigma == settings.sigma or not is_flat):
-            notes.warn(fault)
-    return FittedRow(
-        image=about_the_axis(model.image(result.u), posed.side) / settings.pixel_size,
-        row=row,
-        center=posed.center,
+    result = fit.solve(sigma, start, settings.tol, settings.max_epochs)
+    # The trials may have given up too soon, so only a proof replaces the user's sigma.
+    if result.status == "infeasible" and start.epochs:
+        return _fit(posed, smoothing, stages, {})
+    if result.status == "infeasible" and reachable > sigma:
+        sigma, result = reachable, fit.solve(reachable, start, settings.tol, settings.max_epochs)
+    u, offsets = np.split(result.u, [model.pixels])
+    fitted = Fitted(
+        u=u,
+        offsets=(offsets if settings.rings else np.zeros(model.geometry.bins))[:, None],
         sigma=sigma,
         status=result.status,
-        pixel_size=settings.pixel_size,
-        angles=model.angles,
-        sinogram=binned(data.measured[views], settings.binning),
-        notes=tuple(notes.texts),
-        result=result,
-        model=model,
-        air=binned(data.air, settings.binning),
-        scan_angles=shared.calibration.angles,
-        stray_views=stray,
-        settings=settings,
-        warnings=tuple(notes.warnings),
+        epochs=start.epochs + result.epochs,
+        gap=result.gap,
     )
+    return fitted, result
+
+
+def _start(state: State) -> Start:
+    z = np.split(state["z"], np.cumsum(state["z_sizes"])[:-1])
+    dual = DualPoint(z, state["w"], json.loads(str(state["tuning"])))
+    return Start(state["u"], dual, int(state["epochs"]))

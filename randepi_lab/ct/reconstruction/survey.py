@@ -13,9 +13,12 @@ import numpy as np
 from ...scans.rows import Readings, RowReader
 from ...scans.scan import Scan
 from ...support.progress import Stages
-from ..calibration.calibrate import Calibration, Request, calibrate, worst_unexplained
+from ..calibration.calibrate import calibrate, worst_unexplained
+from ..calibration.findings import Calibration, Request
+from ..calibration.notes import Note, Record
 from ..calibration.sample import Row, read_sample, spread_rows
 from ..calibration.sinograms import rms
+from .central_row import checked_central_row
 from .fitting import Fit
 from .posing import NoData, pose
 from .radius import Smoothing, search_smoothing
@@ -52,11 +55,17 @@ class Shared:
 class Survey:
     """Finds what some `rows` of a scan share. It reads nothing until that is asked for."""
 
-    def __init__(self, scan: Scan, rows: Sequence[int], settings: Settings) -> None:
+    def __init__(
+        self, scan: Scan, rows: Sequence[int], settings: Settings, is_volume: bool = False
+    ) -> None:
         self.scan, self.rows, self.settings = scan, rows, settings
+        # A volume's one centre is that of the middle row, and leaves the lean to be found.
+        self._middle = settings.center if is_volume and isinstance(settings.center, float) else None
         # A single row is read in the same pass as the sample.
         single = rows if len(rows) == 1 else []
         self._reader = RowReader(scan, [*spread_rows(scan.shape[1]), *single])
+        self._kept_sense: int | None = None
+        self._is_volume = is_volume
         self._sample: list[Row] = []
         self._calibration: Calibration | None = None
         #: Whether the other orientation of the frames has been tried.
@@ -67,21 +76,40 @@ class Survey:
             stages.begin("reading")
             self._sample = read_sample(self._reader)
             stages.begin("finding the centre")
-            self._calibration = calibrate(self._sample, self._request())
+            found = calibrate(self._sample, self._request())
+            if self._middle is not None:
+                found = found.moved_to(self._middle)
+            if self._kept_sense == -1:
+                found.notes.warn("negated", "The angles are negated, as in the stored work.")
+            for code, text in self.scan.cautions.items():
+                found.notes.append(Note(code, text, is_warning=code == "unlit"))
+            self._calibration = found
         return self._calibration
+
+    def keep_sense_of(self, record: Record, stages: Stages) -> None:
+        """Take the sense of rotation of stored work, so that the rest is not its mirror image."""
+        sense = -1 if "negated" in record["note_codes"] else 1
+        found = self.calibration(stages)
+        if self.settings.sense is None and found.sense != sense * self.scan.convention.sense:
+            self._kept_sense, self._calibration = sense, None
 
     def checked_calibration(self, stages: Stages) -> Calibration:
         """Return the calibration, with a warning if the frames fit better on their side."""
         calibration = self.calibration(stages)
         if not self.is_settled and self.fits_better_on_its_side(stages):
-            calibration.notes.warn(f"{ON_ITS_SIDE} Check axes=, and exchange its rows and bins.")
+            text = f"{ON_ITS_SIDE} Check axes=, and exchange its rows and bins."
+            calibration.notes.warn("axes_doubted", text)
+        if self._is_volume:
+            return checked_central_row(self.scan, self.settings, calibration)
         return calibration
 
     def fits_better_on_its_side(self, stages: Stages) -> bool:
         self.is_settled, is_misread = True, self.calibration(stages).unexplained > MISREAD
         if min(self.scan.shape[1:]) < SIDE_ROWS or not is_misread:
             return False
-        other = Survey(self.scan.on_its_side(), [0], replace(self.settings, center=None))
+        other = Survey(
+            self.scan.on_its_side(), [0], replace(self.settings, center=None, middle_bin=None)
+        )
         return SIDE_GAIN * other.unexplained(stages) < self.unexplained(stages)
 
     def shared(self, rows: Sequence[int], stages: Stages) -> Shared:
@@ -90,12 +118,10 @@ class Survey:
         places = np.interp(rows, anchors, range(len(anchors))) if anchors else np.empty(0)
         for k in np.unique([np.floor(places), np.ceil(places)]).astype(int).tolist():
             with suppress(NoData):
-                posed = pose(
-                    self.readings(anchors[k]), anchors[k], self.settings, calibration, stages
-                )
+                posed = pose(self.readings, [[anchors[k]]], self.settings, calibration, stages)
                 stages.begin("choosing the radius")
-                if rms(posed.sinogram):
-                    fit = Fit(posed.model, posed.sinogram, self.settings.seed, stages)
+                if rms(sinogram := posed.sinogram(0)):
+                    fit = Fit(posed.model(0), sinogram, self.settings.seed, stages)
                     found[anchors[k]] = search_smoothing(fit)
         return Shared(calibration, found)
 
@@ -120,12 +146,28 @@ class Survey:
 
     def _request(self) -> Request:
         scan, settings, centers = self.scan, self.settings, None
-        if settings.center is not None:
-            order, given = np.argsort(self.rows), np.broadcast_to(settings.center, len(self.rows))
-            centers = np.interp(np.arange(scan.shape[1]), np.take(self.rows, order), given[order])
-        geometry, is_assumed = settings.geometry(scan.shape[2]), "angles" in scan.assumed
-        facts = scan.shape[1], scan.angles, is_assumed, settings.views, centers
-        return Request(geometry, *facts, settings.corrections)
+        if settings.center is not None and self._middle is None:
+            given, count = np.atleast_1d(settings.center), scan.shape[1]
+            # A volume has a centre for every detector row, even one that its binning leaves over.
+            rows = np.array(
+                self.rows[: given.size] if given.size <= len(self.rows) else range(count)
+            )
+            centers = np.interp(np.arange(count), np.sort(rows), given[np.argsort(rows)])
+        sense = settings.sense or self._kept_sense
+        return Request(
+            geometry=settings.geometry(scan.shape[2]),
+            rows=scan.shape[1],
+            angles=scan.angles,
+            angles_assumed="angles" in scan.assumed,
+            views=settings.views,
+            centers=centers,
+            corrections=settings.corrections,
+            central_row=scan.central_row if scan.source_origin else (scan.shape[1] - 1) / 2,
+            bin_width=scan.bin_width,
+            aspect=settings.aspect,
+            sense=(sense or 1) * scan.convention.sense,
+            is_sense_fixed=sense is not None,
+        )
 
 
 def best_orientation(survey: Survey, survey_of: Callable[[Scan], Survey], stages: Stages) -> Survey:
@@ -141,5 +183,5 @@ def best_orientation(survey: Survey, survey_of: Callable[[Scan], Survey], stages
     except ValueError as error:
         raise ValueError(f"{ON_ITS_SIDE} But then {error}: pass axes= to settle it") from error
     turned.is_settled = True
-    turned.calibration(stages).notes.warn(f"{ON_ITS_SIDE} So rows and bins are exchanged.")
+    turned.calibration(stages).notes.warn("axes", f"{ON_ITS_SIDE} So rows and bins are exchanged.")
     return turned

@@ -9,7 +9,6 @@ import pytest
 import randepi_lab as rl
 from benchmarks.phantoms import PHANTOMS, Scanner
 from randepi_lab.ct.calibration.coarse_fit import Score
-from randepi_lab.ct.calibration.notes import Notes
 from randepi_lab.scans.rows import RowReader
 
 from ...conftest import relative
@@ -38,7 +37,7 @@ def scan_of(scanner, frames):
 def clean(scanner, frames):
     scan = scan_of(scanner, frames)
     with patch.object(Score, "is_poor", False):  # The angles are right, so no others are tried.
-        return calibrated(scan, scanner.center).corrected(RowReader(scan, [0]).read(0), 0, Notes())
+        return calibrated(scan, scanner.center).corrected(RowReader(scan, [0]).read(0), 0)
 
 
 def quietly(scan, **options):
@@ -180,7 +179,7 @@ def test_rows_of_a_stack_may_differ_in_their_field_of_view(tmp_path):
     ("change", "options", "advice"),
     [
         (lambda x: -x, {"corrections": False}, "explains little"),
-        (lambda x: x, {"center": 40}, "check the centre"),
+        (lambda x: x, {"center": 40}, "better with center=33."),
         (lambda x: x + 2 * (np.arange(90) == 50)[:, None], {"corrections": False}, "rows 50 "),
     ],
 )

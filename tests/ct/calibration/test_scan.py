@@ -33,7 +33,7 @@ def test_the_margins_of_an_interior_scan_are_not_air(seed):
 
 def test_a_level_that_may_be_a_medium_is_warned_of():
     bath = HALF.lines([(0, 0, 30, 30, 0, 0.02), *PEBBLE])
-    assert "corrections=False" in calibrated(counted(HALF, bath, 1e5)).notes.warnings[0]
+    assert "corrections=False" in calibrated(counted(HALF, bath, 1e5)).notes.warnings[0].text
 
 
 def test_a_beam_that_tilts_and_sags_is_followed():
@@ -56,7 +56,7 @@ def test_without_flats_such_a_row_inherits_it_too():
     frames = np.random.default_rng(0).poisson(1e5 * np.exp(-lines))
     scan = rl.read_scan(frames, kind="counts", axes="views,rows,bins", **HALF.keywords)
     done, _ = reconstructed(scan, 1)
-    assert relative(done.sinogram - done.air, lines[:, 1]) < 0.02
+    assert relative(done.whole.posed.sinogram(0), lines[:, 1]) < 0.02
 
 
 def test_a_beam_may_change_from_the_top_row_to_the_bottom():
@@ -115,7 +115,7 @@ def test_an_assumed_range_of_angles_gives_way_to_a_better_one(angles, tmp_path):
 def test_a_stated_range_is_kept_and_a_better_one_is_named(stated, factor):
     lines = replace(stated, angles=factor * stated.angles).lines(PHANTOMS["grains"])
     found = calibrated(counted(stated, lines, 1e4))
-    last = float(found.notes.warnings[0].split(" to ")[1].split()[0])
+    last = float(found.notes.warnings[0].text.split(" to ")[1].split()[0])
     assert (found.angles == stated.angles).all()
     assert last == pytest.approx(factor * stated.angles[-1], rel=0.03)
 
@@ -126,7 +126,7 @@ def test_frames_on_their_side_are_turned_or_named():
     layers = [scanner.lines(PHANTOMS[name]) for name in ("grains", "pebble", "wires")]
     frames = in_rows(*(layers[k // 8] for k in range(24))).swapaxes(1, 2)
     stated = rl.read_scan(frames, kind="attenuation", axes="views,rows,bins", **scanner.keywords)
-    assert "axes=" in " ".join(calibrated(stated).notes.warnings)
+    assert [note.code for note in calibrated(stated).notes.warnings][-1:] == ["axes_doubted"]
     done, said = reconstructed(replace(stated, assumed=frozenset({"axes"})), 12)
     assert relative(done.image, scanner.image(PEBBLE)) < 0.15 and "exchanged" in said[0]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import randepi_lab as rl
-from randepi_lab.ct.jobs import stacks
+from randepi_lab.ct.jobs import stack_run
 
 from ...scans.samples import ANGLES, COUNTS, FLATS, assert_reads_right, exchange, hdf5, write_frames
 
@@ -74,7 +74,7 @@ def test_nothing_lands_among_the_frames_or_on_the_angles(tmp_path):
 
 
 def test_a_copy_resumes_and_a_changed_scan_does_not(linked, tmp_path_factory, monkeypatch):
-    folder, work, ran = tmp_path_factory.mktemp("elsewhere"), stacks._work, []
+    folder, work, ran = tmp_path_factory.mktemp("elsewhere"), stack_run._work, []
 
     def interrupted(readings, row, *others):
         ran.append(row)
@@ -85,7 +85,7 @@ def test_a_copy_resumes_and_a_changed_scan_does_not(linked, tmp_path_factory, mo
     def run(path):
         return rl.reconstruct(rl.read_scan(path), range(3), output=folder / "out.tif", **QUICK)
 
-    monkeypatch.setattr(stacks, "_work", interrupted)
+    monkeypatch.setattr(stack_run, "_work", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(linked)
     copy = shutil.copytree(linked.parent, folder / "copy", copy_function=shutil.copyfile)

@@ -5,6 +5,7 @@ import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
+from itertools import product
 from multiprocessing import get_context
 
 import h5py
@@ -15,10 +16,11 @@ import tqdm.auto
 
 import randepi_lab as rl
 from randepi_lab.ct.calibration.center import find_center
-from randepi_lab.ct.jobs import resuming, stacks
+from randepi_lab.ct.jobs import stack_run
 from randepi_lab.ct.projectors.fan import FanGeometry
 from randepi_lab.ct.projectors.parallel import ParallelGeometry
 from randepi_lab.study.scans import filtered_back_projection, simulate_scan
+from randepi_lab.support import archive
 from randepi_lab.support.threads import thread_count
 
 from ...conftest import relative
@@ -55,17 +57,17 @@ def serial(scan):
 
 
 @pytest.mark.parametrize(
-    ("arc", "source", "bins", "sense"),
-    [(180, None, 80, 1), (180, None, 36, 1), (360, None, 80, 1), (360, None, 36, 1)]
-    + [(arc, 200, 80, sense) for arc in (220, 360) for sense in (1, -1)],
+    ("arc", "source", "bins"),
+    [*product((180, 360), [None], (80, 36)), (220, 200, 80), (360, 200, 80)],
 )
-def test_finds_the_centre_and_the_sense(arc, source, bins, sense):
+def test_finds_the_centre(arc, source, bins):
     angles, center = np.arange(0, arc, 2.0), bins / 2 - 4.3
     geometry = FanGeometry(bins, bins, 0.0, source) if source else ParallelGeometry(bins, bins, 0.0)
-    found = find_center(project(angles, center, source, bins), sense * angles, geometry)
-    assert found[:2] == (pytest.approx(center, abs=0.3), sense)
+    found = find_center(project(angles, center, source, bins), angles, geometry)
+    assert found.center == pytest.approx(center, abs=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*with the angles negated")
 @pytest.mark.parametrize(("keywords", "sense"), [({}, 1), (FAN, 1), (FAN, -1)])
 def test_recovers_the_image_in_physical_units(keywords, sense, tmp_path):
     angles = np.arange(0, 360, 7.5) + 1
@@ -125,12 +127,12 @@ def test_one_bar_names_each_stage(scan, row, progress, capsys, monkeypatch):
 
 
 def test_a_worker_keeps_to_one_thread(scan, monkeypatch):
-    counts, work = [], stacks.reconstruct_row
+    counts, work = [], stack_run.reconstruct_row
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setattr("randepi_lab.support.threads.core_quota", lambda: None)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
     monkeypatch.setattr(
-        stacks, "reconstruct_row", lambda *a: counts.append(thread_count()) or work(*a)
+        stack_run, "reconstruct_row", lambda *a: counts.append(thread_count()) or work(*a)
     )
     with ThreadPoolExecutor(1) as pool:
         for executor in (pool, None):
@@ -182,12 +184,12 @@ def test_output_is_float32_with_its_settings(scan, serial, name, row, tmp_path):
     assert stored.dtype == np.float32 and (stored == serial.image[row]).all()
     assert (done.image.astype(np.float32) == serial.image[row]).all()
     document = json.loads((tmp_path / f"{name}.json").read_text())
-    assert document["format_version"] == 3 and document["slices"][0]["sigma"] == serial.sigma[2]
+    assert document["format_version"] == 4 and document["slices"][0]["sigma"] == serial.sigma[2]
     assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_broken_job_resumes_and_guards_its_files(scan, serial, tmp_path, monkeypatch):
-    work, ran, options = stacks._work, [], {"row": range(4), "output": tmp_path / "out.tif"}
+    work, ran, options = stack_run._work, [], {"row": range(4), "output": tmp_path / "out.tif"}
 
     def interrupted(readings, row, *others):
         ran.append(row)
@@ -195,7 +197,7 @@ def test_a_broken_job_resumes_and_guards_its_files(scan, serial, tmp_path, monke
             raise KeyboardInterrupt
         return work(readings, row, *others)
 
-    monkeypatch.setattr(stacks, "_work", interrupted)
+    monkeypatch.setattr(stack_run, "_work", interrupted)
     with pytest.raises(KeyboardInterrupt):
         rl.reconstruct(scan, **options)
     with pytest.raises(ValueError, match="other settings"):
@@ -223,7 +225,7 @@ def test_dask_gives_the_serial_result_though_a_worker_is_killed(
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with Client(host="127.0.0.1", **options) as client:
         assert (rl.reconstruct(scan, row=range(6), executor=client).image == serial.image).all()
-        victims, save, pending = [*client.run(os.getpid).values()][:1], resuming.archive.save, []
+        victims, save, pending = [*client.run(os.getpid).values()][:1], archive.save, []
 
         def save_and_kill(*arguments):
             save(*arguments)
@@ -231,6 +233,6 @@ def test_dask_gives_the_serial_result_though_a_worker_is_killed(
                 pending.extend(task for tasks in client.processing().values() for task in tasks)
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        monkeypatch.setattr(resuming.archive, "save", save_and_kill)
+        monkeypatch.setattr(archive, "save", save_and_kill)
         stack = rl.reconstruct(scan, row=range(6), executor=client, output=tmp_path / "out.h5")
     assert pending and (stack.image == serial.image).all()

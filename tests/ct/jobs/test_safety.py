@@ -18,7 +18,7 @@ import pytest
 
 import randepi_lab as rl
 from randepi_lab.cli.command import main
-from randepi_lab.ct.jobs import parts, stacks, workers
+from randepi_lab.ct.jobs import stack_run, workers
 from randepi_lab.scans import rows
 from randepi_lab.support import memory
 
@@ -39,13 +39,13 @@ def snapshot(folder):
 
 
 def stop_at_row_2(scan, monkeypatch, **options):
-    def work(readings, row, *others, original=stacks._work):
+    def work(readings, row, *others, original=stack_run._work):
         if row == 2:
             raise KeyboardInterrupt
         return original(readings, row, *others)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stacks, "_work", work)
+        patch.setattr(stack_run, "_work", work)
         rl.reconstruct(scan, range(3), **QUICK, **options)
 
 
@@ -121,7 +121,7 @@ def test_the_disk_must_have_room_for_what_is_still_to_be_written(scan, tmp_path,
         return rl.reconstruct(scan, range(3), output=tmp_path / "new" / "out.h5", **QUICK)
 
     stop_at_row_2(scan, monkeypatch, output=tmp_path / "new" / "out.h5")
-    need = 4 * (4 * 20**2) + parts.PART_OVERHEAD  # That is three joined images and one part.
+    need = 4 * (4 * 20**2) + stack_run.PART_OVERHEAD  # That is three joined images and one part.
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="GB of disk space in"):
         forbid_reading(patch)
         run(need - 1)
@@ -163,7 +163,7 @@ def test_the_rows_in_flight_follow_the_workers_and_not_the_memory(monkeypatch):
     executor = SimpleNamespace(submit=submit)
     client = SimpleNamespace(get_executor=lambda pure: executor, nthreads=lambda: {"a": 8, "b": 8})
     monkeypatch.setattr(workers, "free_memory", lambda: 0)
-    next(workers.workers_of(client).run(print, rows.RowReader(scan, range(50))))
+    next(workers.workers_of(client).run(print, rows.RowReader(scan, range(50)), lambda _: ()))
     assert handed == list(range(32))
 
 
@@ -200,7 +200,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import randepi_lab as rl
 from randepi_lab.cli.command import main
-from randepi_lab.ct.jobs import outcomes, stacks
+from randepi_lab.ct.jobs import stack_run
+from randepi_lab.ct.jobs import outcomes
 
 def work(readings, row, *others):
     return threading.Event().wait() if row == 2 else outcomes.dead_row(row)
@@ -212,7 +213,7 @@ def sync(file, calls=[]):
         threading.Event().wait()
 
 if __name__ == "__main__":
-    stacks._work, os.fsync = work, sync
+    stack_run._work, os.fsync = work, sync
     if sys.argv[1] == "command":
         main("reconstruct scan.h5 -o out.tif --row all --sigma .5 --center 9.5 --workers 2".split())
     with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
@@ -240,7 +241,7 @@ def test_a_signalled_job_ends_its_workers_and_resumes(how, name, scan, tmp_path)
             with suppress(psutil.NoSuchProcess):
                 process.kill()
     assert len(children) == 2 and job.returncode == -getattr(signal, name)
-    assert len(list(tmp_path.rglob(".*"))) == (name == "SIGKILL")
+    assert len(list(tmp_path.rglob(".*"))) == 2 * (name == "SIGKILL")  # A part, and the lock.
     assert name == "SIGKILL" or ("Traceback" not in errors and "leaked" not in errors), errors
 
     with pytest.warns(UserWarning, match="no usable reading"):

@@ -38,7 +38,7 @@ def done(scan):
     return rl.reconstruct_volume(scan)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*with the angles negated")
 @pytest.mark.parametrize(
     ("angles", "sense", "center", "lean"),
     [(FULL, 1, 15.5, 0), (FULL, -1, 16.9, 2.5), (np.arange(32) * 7.0, -1, 14.6, 0)],
@@ -49,6 +49,7 @@ def test_it_finds_the_geometry_and_beats_fdk(angles, sense, center, lean):
         scan_of(ball_views(32, angles, 64, center, lean), sense * angles)
     )
     assert volume.status == "converged" and volume.center == pytest.approx(center, abs=0.15)
+    assert [note.code for note in volume.warnings] == ["negated"] * (sense < 0)
     assert relative(volume.image, TRUTH) < 0.1 < relative(fdk(volume), TRUTH) < 0.22
     between = ball_views(32, angles[:3] + 3, 64, center, lean)
     assert relative(volume.project(sense * (angles[:3] + 3)), between) < 0.03
@@ -92,7 +93,35 @@ def test_an_unfinished_run_says_so_and_an_empty_scan_is_empty(scan):
     with pytest.warns(rl.ConvergenceWarning):
         assert rl.reconstruct_volume(scan, max_epochs=3).status == "max_epochs"
     empty = rl.read_scan(np.zeros((30, 8, 10)), angles=FULL, kind="attenuation")
-    assert not rl.reconstruct_volume(empty).image.any()
+    volume = rl.reconstruct_volume(empty)
+    assert volume.status == "converged" and not volume.image.any()
+
+
+@pytest.mark.parametrize("level", [0.0, 0.01])
+@pytest.mark.parametrize("corrections", [False, True])
+def test_a_noisy_scan_of_air_ends_with_a_proof(level, corrections):
+    volume = rl.reconstruct_volume(scan_of(np.full((30, 10, 12), level)), corrections=corrections)
+    assert volume.status == "converged" and volume.image.max() < 0.005
+
+
+def test_a_sigma_just_below_the_default_is_kept(scan, done):
+    for factor in (0.995, 0.93):
+        volume = rl.reconstruct_volume(scan, sigma=factor * done.sigma)
+        assert (volume.status, volume.sigma) == ("converged", factor * done.sigma)
+
+
+@pytest.mark.filterwarnings("ignore::randepi_lab.ConvergenceWarning", "ignore:The residual has")
+def test_a_voxel_at_the_ceiling_is_named(scan, monkeypatch):
+    monkeypatch.setattr("randepi_lab.solver.compact.problem.CEILING", 1 / 16)
+    with pytest.warns(UserWarning, match="reached the upper bound"):
+        rl.reconstruct_volume(scan, max_epochs=30)
+
+
+def test_a_fault_far_from_the_best_row_is_named():
+    views = ball_views(32, FULL, 64)
+    views[::2, 25:27, 10:20] += 0.3
+    with pytest.warns(UserWarning, match="Detector rows 25 to 26"):
+        rl.reconstruct_volume(scan_of(views))
 
 
 def test_a_row_far_from_the_orbit_points_to_the_volume():
