@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 CONDA ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(name))))
 IN_CONDA = $(CONDA) run --prefix "$(CURDIR)/.conda"
@@ -7,6 +7,8 @@ IN_CONDA = $(CONDA) run --prefix "$(CURDIR)/.conda"
 export JUPYTER_PATH := $(CURDIR)/.venv/share/jupyter
 # Runs a command with the notebooks' figures and stored runs in a fresh folder.
 SCRATCH = folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && RANDEPI_OUTPUT=$$folder
+# Keeps the output of parallel jobs apart. The make 3.81 of macOS cannot.
+OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync=target)
 
 .PHONY: figures lab docs test lint test-package test-ct test-study test-notebooks test-slow test-browser test-wheel test-conda bench notebooks tables
 
@@ -24,7 +26,7 @@ docs: .venv/docs
 
 # Three parts run side by side, and the fourth starts when the quickest has ended.
 test: lint
-	OMP_NUM_THREADS=1 $(MAKE) --jobs=3 --output-sync=target test-package test-ct test-notebooks test-study
+	OMP_NUM_THREADS=1 $(MAKE) --jobs=3 $(OUTPUT_SYNC) test-package test-ct test-notebooks test-study
 
 lint: .venv/test
 	$(BIN)/ruff check .

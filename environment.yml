@@ -5,6 +5,7 @@ channels:
   - nodefaults
 dependencies:
   - python=3.11
+  - filelock>=4.0
   - h5py>=3.11
   - hdf5plugin>=5.0
   - imagecodecs>=2024.9.22
@@ -13,15 +14,15 @@ dependencies:
   - jupyterlab>=4.2
   - llvmlite>=0.44
   - matplotlib>=3.9
-  - mrcfile>=1.5
-  - numba>=0.61
+  - mrcfile>=1.5.4
+  - numba>=0.61.2
   - numpy>=2.2
   - papermill>=2.6
   - pillow>=10.3
   - psutil>=5.9
   - pydicom>=3.0.1,<3.1
   - scikit-image>=0.24
-  - scipy>=1.14
+  - scipy>=1.16.1
   - tifffile>=2024.8.30
   - tqdm>=4.66
   - nbval>=0.11
