@@ -5,6 +5,7 @@ import os
 import platform
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 from . import (
@@ -13,6 +14,7 @@ from . import (
     calibration,
     cone_ablation,
     images,
+    large_volumes,
     reach,
     reading,
     scale,
@@ -53,7 +55,12 @@ SECTIONS = {
     "cone-projectors": volumes.projectors,
     "cone-ablation": cone_ablation.ablation,
     "cone-race": volumes.race,
-    "cone-size": volumes.large,
+    "cone-size": partial(large_volumes.whole, 256, 180),
+    "cone-512": partial(large_volumes.whole, 512, 120),
+    "bands": large_volumes.bands,
+    "large-band": large_volumes.large_band,
+    "workers": large_volumes.workers,
+    "estimate": large_volumes.estimate,
     "cone-scans": volumes.measured,
 }
 

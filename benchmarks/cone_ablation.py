@@ -9,9 +9,11 @@ import numpy as np
 
 import randepi_lab as rl
 from randepi_lab.ct.reconstruction.posing import Posed
+from randepi_lab.ct.reconstruction.slab import slab_problem
 from randepi_lab.ct.reconstruction.volumes import first_multiplier
 from randepi_lab.solver.compact.driver import CompactDriver
 from randepi_lab.solver.compact.parameters import CompactParameters
+from randepi_lab.solver.compact.slabs import Links
 from randepi_lab.study.plots import Table
 from randepi_lab.study.volumes import simulate_cone_scan
 from randepi_lab.support.progress import Stages
@@ -46,8 +48,10 @@ def _cases() -> Iterator[Case]:
 
 def _run(case: Case, p: CompactParameters) -> tuple[int, bool]:
     """Return the epochs, and whether the run has found no proof."""
-    driver = CompactDriver(case.posed.volume_problem(p), case.multiplier, case.epsilon, p)
-    outcome = driver.run(TOL, 0, MAX_EPOCHS, lambda: False)
+    posed = case.posed
+    given = posed.cone, posed.signed_angles, posed.data, posed.settings.rings
+    driver = CompactDriver(slab_problem(Links(), *given, p), case.multiplier, case.epsilon, p)
+    outcome = driver.run(TOL, 0, MAX_EPOCHS)
     return outcome.epochs, outcome.status != "converged"
 
 

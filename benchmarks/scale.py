@@ -13,7 +13,7 @@ import numpy as np
 
 import randepi_lab as rl
 from randepi_lab.study.plots import Table
-from randepi_lab.support.threads import one_thread
+from randepi_lab.support.threads import use_threads
 
 from .phantoms import PHANTOMS, Scanner
 
@@ -50,7 +50,7 @@ def _epoch_cost(size: int, views: int, fan: bool) -> tuple[float, float, str]:
     phi, costs = beam(size, scanner.angles, bins=size), []
     problem = rl.Problem(phi, data, None, rl.TV((size, size), True), (0, None), sigma=0.011)
     for alone in (True, False):
-        with one_thread(alone):
+        with use_threads(1 if alone else None):
             costs.append(1e9 * np.median(_epoch_times(problem)) / (size**2 * views))
     return costs[0], costs[1], peak_gigabytes()
 

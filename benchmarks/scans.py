@@ -21,7 +21,7 @@ import randepi_lab as rl
 from randepi_lab.ct.calibration.sinograms import rms
 from randepi_lab.study.plots import Table
 from randepi_lab.study.scans import filtered_back_projection, simulate_scan
-from randepi_lab.support.threads import one_thread, thread_count
+from randepi_lab.support.threads import thread_count, use_threads
 from randepi_lab.support.vectors import norm
 
 from .phantoms import PHANTOMS, Scanner, best_error, with_noise
@@ -103,7 +103,7 @@ def stack() -> Table:
         with ProcessPoolExecutor(2, get_context("spawn")) as pool:
             run([0]), run([0, 1], executor=pool)  # This loads the kernels.
             for _ in range(3):
-                with one_thread():
+                with use_threads(1):
                     alone = timed(partial(run, range(8)))[1]
                 ratios.append(alone / timed(partial(run, range(8), executor=pool))[1])
     cell = f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
@@ -131,7 +131,7 @@ def _error_ratio(case: Any) -> float:
         scanner.image(PHANTOMS[name]),
     )
     scan = rl.read_scan(lines, kind="attenuation", **scanner.keywords)
-    with warnings.catch_warnings(action="ignore", category=UserWarning), one_thread():
+    with warnings.catch_warnings(action="ignore", category=UserWarning), use_threads(1):
         done = rl.reconstruct(scan, center=scanner.center, corrections=False, progress=False)
         error = norm(done.image - truth) / norm(truth)
         return error / min(error, best_error(scanner, lines, truth, done.sigma))

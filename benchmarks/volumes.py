@@ -1,4 +1,4 @@
-"""Benchmarks of the cone beam: against RTK's projectors and mbirjax, at size, and on real scans.
+"""Benchmarks of the cone beam: against RTK's projectors and mbirjax, and on real scans.
 
 RTK is the Reconstruction Toolkit, and mbirjax a package for model-based iterative reconstruction.
 Both come with the extra `bench-cone`.
@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 import randepi_lab as rl
 from randepi_lab.ct.calibration.sinograms import binned, rms
@@ -25,7 +24,6 @@ from randepi_lab.study.volumes import SOURCE_WIDTHS, ball_volume, fdk, simulate_
 from randepi_lab.support.threads import thread_count
 
 from .calibration import volume_scan
-from .scale import peak_gigabytes
 from .scans import NO_SCANS, timed
 
 #: The settings of mbirjax that are tried: its defaults, and then two that smooth more.
@@ -112,9 +110,8 @@ def race(size: int = 128) -> Table:
             rl.read_scan(data, angles=scan.angles, **facts), progress=False
         )
 
-    ours()  # This loads the kernels.
-    (volume, seconds), truth = timed(ours), ball_volume(size)
-    rows = [(f"`reconstruct_volume`, {volume.epochs} epochs", _error(volume.image, truth), seconds)]
+    volume, truth = ours(), ball_volume(size)  # This loads the kernels.
+    rows, own_times = [], [timed(ours)[1]]
     image, took = timed(lambda: fdk(volume).clip(0))
     rows.append(("FDK, without negative values", _error(image, truth), took))
     # mbirjax has its axis between the middle voxels, and its own order and directions of axes.
@@ -124,33 +121,18 @@ def race(size: int = 128) -> Table:
         model.set_params(verbose=0, **settings)
         with tempfile.TemporaryDirectory() as folder:
             recon = partial(model.recon, data, logfile_path=f"{folder}/log", print_logs=False)
+            recon(max_iterations=1)  # This compiles it.
             image, took = timed(lambda recon=recon: np.asarray(recon()[0]))
         turned = [image.transpose(2, 0, 1), image.transpose(2, 1, 0)]
         flips = product(turned, *[(1, -1)] * 3)
         error = min(_error(x[::a, ::b, ::c], truth) for x, a, b, c in flips)
         name = ", ".join(f"{k}={v}" for k, v in settings.items()) or "defaults"
         rows.append((f"mbirjax, {name}", error, took))
-    cells = [(name, f"{e:.1%}", f"{t:.1f}", f"{t / seconds:.1f}") for name, e, t in rows]
+        own_times.append(timed(ours)[1])
+    seconds, error = float(np.median(own_times)), _error(volume.image, truth)
+    rows.insert(0, (f"`reconstruct_volume`, {volume.epochs} epochs", error, seconds))
+    cells = [(name, f"{e:.2%}", f"{t:.1f}", f"{t / seconds:.1f}") for name, e, t in rows]
     return Table(("Method", "Error", "Seconds", "Time over ours"), cells)
-
-
-def large(size: int = 256, views: int = 180) -> Table:
-    """Measure the peak of memory beyond what the process held with the data alone."""
-    rl.reconstruct_volume(simulate_cone_scan(64), progress=False)  # This loads the kernels.
-    scan = simulate_cone_scan(size, views)
-    before = psutil.Process().memory_info().rss
-    volume, seconds = timed(lambda: rl.reconstruct_volume(scan, progress=False))
-    each = (float(peak_gigabytes()) * 1e9 - before) / size**3
-    error = _error(volume.image, ball_volume(size))
-    row = (
-        f"{size}³, {views} views",
-        volume.status,
-        volume.epochs,
-        f"{seconds:.0f}",
-        f"{each:.0f}",
-        f"{error:.1%}",
-    )
-    return Table(("Volume", "Status", "Epochs", "Seconds", "Bytes a voxel", "Error"), [row])
 
 
 def measured() -> Table | str:

@@ -1,14 +1,9 @@
 """`randepi-lab reconstruct`, which calls `read_scan` and `reconstruct` from the shell."""
 
 import argparse
-import os
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
@@ -23,7 +18,7 @@ from ..ct.store.store import check_path
 from ..scans.reading import read_scan
 from ..study.parameters import PARSERS
 from ..support import archive, display
-from ..support.signals import exit_with_parent, is_terminating
+from .executors import joined, local_cluster, pool
 from .printing import table
 
 SUMMARY = "Reconstruct one detector row, a stack of rows or the whole volume of a measured scan."
@@ -50,6 +45,7 @@ _READING = {
 #: The help of each flag that sets a keyword of `reconstruct` to a value.
 _FITTING = {
     "row": "Reconstruct this detector row (default: 0), or a stack: all, 3,7 or first:stop:step.",
+    "slices": "With --volume, solve only this band of slices, counted after binning: first:stop.",
     "binning": "Average this many neighbouring detector bins into one (default: 1).",
     "views": "Fit only these views, given as a list or as first:stop:step, such as ::6.",
     "center": "Put the rotation axis at this detector bin, counted from 0 (default: find it).",
@@ -60,9 +56,7 @@ _FITTING = {
     "seed": "Seed the solver's random choice of blocks with this number (default: 0).",
 }
 #: The flags that are not parsed like the notebook parameter of their name, and the parser of each.
-_PARSED_AS = {"row": "selection", "views": "selection", "max_epochs": "epochs"}
-#: The environment variables that set the number of threads in the libraries that a worker loads.
-_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_PARSED_AS = dict.fromkeys(("row", "views", "slices"), "selection") | {"max_epochs": "epochs"}
 #: The one status that is also the name of a flag, in words that stay clear when it becomes that.
 _STATUS_WORDS = {"max_epochs": "reached max_epochs"}
 #: At most this many rows of a stack are printed, and as many notes, so that they fit on a screen.
@@ -80,12 +74,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     rings = "Remove ring artefacts by solving for an offset in each detector bin."
     whole = "Solve all the rows together, as one volume. A cone beam needs this."
     raw = "Do not mask bad views or zingers (stray bright readings), or subtract the air level."
+    cluster = "Share a stack or a volume among the workers of the Dask scheduler at this address."
     return [
         *options,
         add("--volume", action="store_true", help=whole),
         add("--rings", action="store_true", help=rings),
         add("--no-corrections", dest="corrections", action="store_false", help=raw),
-        add("--workers", default="1", help="Share a stack among this many processes (default: 1)."),
+        add("--workers", help="Share a stack or a volume among this many processes (default: 1)."),
+        add("--scheduler", dest="executor", metavar="ADDRESS", help=cluster),
     ]
 
 
@@ -95,9 +91,14 @@ def run(arguments: dict[str, Any]) -> Iterator[object]:
     for name in {"flats", "darks"} & reading.keys():  # A number is a level, unless it names a file.
         if reading[name].replace(".", "", 1).isdecimal() and not Path(reading[name]).exists():
             reading[name] = float(reading[name])
-    workers = PARSERS["epochs"]("workers", arguments["workers"])
-    if arguments["volume"] and (arguments["row"] is not None or workers > 1):
-        raise ValueError("--volume solves every row in one process: leave out --row and --workers")
+    workers = PARSERS["epochs"]("workers", arguments["workers"] or 1)
+    scheduler = arguments["executor"]
+    if arguments["volume"] and arguments["row"] is not None:
+        raise ValueError("--volume solves the rows together: leave out --row, or use --slices")
+    if "slices" in fitting and not arguments["volume"]:
+        raise ValueError("--slices takes a band of a volume: add --volume, or use --row")
+    if scheduler and arguments["workers"]:
+        raise ValueError("--scheduler uses all of that cluster's workers: leave out --workers")
     paths = arguments["scan"]
     scan = read_scan(paths if len(paths) > 1 else paths[0], **reading)
     output = check_path(arguments["output"], scan.inputs)
@@ -112,10 +113,13 @@ def run(arguments: dict[str, Any]) -> Iterator[object]:
     fitting |= {"rings": arguments["rings"], "corrections": arguments["corrections"]}
     done: Slice | Stack | Volume
     if arguments["volume"]:
-        done = reconstruct_volume(scan, output=output, **fitting)
+        with joined(scheduler) if scheduler else local_cluster(workers) as client:
+            done = reconstruct_volume(scan, executor=client, output=output, **fitting)
+    elif isinstance(row, int):
+        done = reconstruct(scan, row, output=output, **fitting)
     else:
-        with _pool(1 if isinstance(row, int) else workers) as pool:
-            done = reconstruct(scan, row, executor=pool, output=output, **fitting)
+        with joined(scheduler) if scheduler else pool(workers) as executor:
+            done = reconstruct(scan, row, executor=executor, output=output, **fitting)
     yield from _stack_report(done) if isinstance(done, Stack) else [_summary(done)]
     if isinstance(done, Volume) and done.status == "stopped":
         raise KeyboardInterrupt
@@ -137,25 +141,6 @@ def _parsed(names: Iterable[str], arguments: dict[str, Any]) -> dict[str, Any]:
     given = (name for name in names if arguments[name] is not None)
     values = {name: PARSERS[_PARSED_AS.get(name, name)](name, arguments[name]) for name in given}
     return {name: value for name, value in values.items() if value is not None}
-
-
-@contextmanager
-def _pool(workers: int) -> Iterator[Executor | None]:
-    """Yield a pool of processes, or None if one is enough.
-
-    Each process gets one thread unless the user's environment says otherwise, because the rows
-    already keep every core busy.
-    """
-    if workers == 1:
-        yield None
-        return
-    environment = patch.dict(os.environ, dict.fromkeys(_THREAD_COUNTS, "1") | dict(os.environ))
-    with environment:
-        pool = ProcessPoolExecutor(workers, get_context("spawn"), exit_with_parent)
-        try:
-            yield pool
-        finally:
-            pool.shutdown(wait=not is_terminating())
 
 
 def _stack_report(stack: Stack) -> Iterator[object]:

@@ -114,6 +114,10 @@ class RowReader:
         """The disk space that the reading will take."""
         return sum(plan.scratch_bytes for plan in self._plans if plan)
 
+    def limit_memory(self, size: int) -> None:
+        """Hold at most this many bytes of rows from now on. A plan that is in use is kept."""
+        self.band_bytes = min(self.band_bytes, size)
+
     def select(self, rows: Iterable[int]) -> None:
         """Read these rows from now on, in place of the reader's own."""
         if (chosen := sorted(rows)) != self.rows:

@@ -13,6 +13,7 @@ from ..problem.problem import Problem, read_unknowns
 from ..problem.result import ConvergenceWarning, Result
 from ..support import archive, checks
 from ..support.archive import PathLike
+from ..support.progress import Stages, progress_bar
 from .checkpoint import Checkpoint
 from .driver import Driver
 
@@ -116,7 +117,6 @@ def solve(
     array([0.1, 0.1, 0.1, 0.9, 0.9, 0.9])
     """
     form = checks.instance("problem", problem, Problem).form
-    monitor = Monitor(form, callback, progress)
     tol = checks.number("tol", tol, above=0)
     seed = checks.integer("seed", np.random.SeedSequence().entropy if seed is None else seed, 0)
     seconds = checks.number("checkpoint_seconds", checkpoint_seconds, least=0)
@@ -133,15 +133,16 @@ def solve(
     if _would_gain_from_blocks(form.operator):
         warnings.warn(UNSPLIT_HINT.format("one block"), stacklevel=2)
 
-    driver = Driver(form, tol, monitor)
-    if start is not None:
-        driver.warm_start(u, *((start.dual, start.epochs) if isinstance(start, Result) else ()))
-    if checkpoint is None:
-        result = driver.run(seed, max_epochs)
-    else:
-        store = Checkpoint(checkpoint, seconds, driver)
-        store.restore()
-        result = driver.run(seed, max_epochs, store.save)
+    with progress_bar(progress, "solve", None, "epoch") as bar:  # The set-up may compile kernels.
+        driver = Driver(form, tol, Monitor(form, callback, Stages(bar)))
+        if start is not None:
+            driver.warm_start(u, *((start.dual, start.epochs) if isinstance(start, Result) else ()))
+        if checkpoint is None:
+            result = driver.run(seed, max_epochs)
+        else:
+            store = Checkpoint(checkpoint, seconds, driver)
+            store.restore()
+            result = driver.run(seed, max_epochs, store.save)
     if result.status in ("max_epochs", "settled", "infeasible"):
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
     return result

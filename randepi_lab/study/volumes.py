@@ -129,7 +129,7 @@ def fdk(volume: Volume) -> Array:
     """
     posed = volume.whole.posed
     assert posed.cone
-    cone, angles = posed.cone, posed.calibration.sense * posed.angles
+    cone, angles = posed.cone, posed.signed_angles
     across, along = (
         np.arange(cone.bins)[:, None] - cone.center,
         (np.arange(cone.rows) - cone.middle_row) * cone.aspect,
@@ -149,7 +149,7 @@ def fdk(volume: Volume) -> Array:
     u = posed.projector(posed.angles).adjoint(np.ravel(filtered)) * math.radians(
         arc_and_step(angles)[0] / angles.size
     )
-    return posed.slices(u)
+    return posed.slices(u.reshape(cone.image_shape))
 
 
 def _redundancy(angles: Array, fan: Array) -> Array:

@@ -11,11 +11,12 @@ import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,16 @@ FORMAT_VERSIONS = {
 MAX_BYTES = 1 << 34
 #: What reading a damaged archive may raise. zipfile takes some damage for a feature that it lacks.
 _DAMAGE = ValueError, OSError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error
+#: A piece is stored under its array's name, this sign, and its start.
+_AT = "@"
+
+
+class Piece(NamedTuple):
+    """A part of a large array: the entries from `start` on, along its last axis."""
+
+    name: str
+    start: int
+    values: Array
 
 
 @contextmanager
@@ -110,20 +121,24 @@ def check_writable(name: str, path: PathLike) -> Path:
     return target
 
 
-def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
-    """Write the arrays atomically, as an archive of a `kind` that `FORMAT_VERSIONS` lists."""
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        header = {"kind": f"randepi-lab {kind}", "format_version": FORMAT_VERSIONS[kind]}
-        np.savez(file, allow_pickle=False, **{**arrays, **header})
+def save(
+    path: PathLike, kind: str, arrays: Mapping[str, Any], pieces: Iterable[Piece] = ()
+) -> None:
+    """Write the arrays atomically, as an archive of a `kind` that `FORMAT_VERSIONS` lists.
 
-
-def load(path: PathLike, kind: str, remedy: str = "") -> dict[str, Array]:
-    """Return the arrays of an archive, with its "format_version" among them.
-
-    A ValueError is raised if the file is damaged, is of another kind, or has a newer format. The
-    message for a damaged file ends with `remedy`.
+    The `pieces` are written one at a time, so their arrays are never in memory whole.
     """
-    refusal = f"{path} is not a randepi-lab {kind}"
+    header = {"kind": f"randepi-lab {kind}", "format_version": FORMAT_VERSIONS[kind]}
+    named = ((f"{piece.name}{_AT}{piece.start}", piece.values) for piece in pieces)
+    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as bundle:
+        for name, values in chain({**arrays, **header}.items(), named):
+            with bundle.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, np.asanyarray(values), allow_pickle=False)
+
+
+@contextmanager
+def _opened(path: PathLike, kind: str, remedy: str) -> Iterator[Mapping[str, Array]]:
+    """Yield an archive whose arrays are read on demand. Damage raises a ValueError."""
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as bundle:
@@ -131,12 +146,31 @@ def load(path: PathLike, kind: str, remedy: str = "") -> dict[str, Array]:
                 if unpacked > max(MAX_BYTES, os.fstat(file.fileno()).st_size):
                     raise ValueError(f"it unpacks to more than {MAX_BYTES >> 30} GiB")
             file.seek(0)
-            arrays = dict(np.load(file, allow_pickle=False))
+            yield np.load(file, allow_pickle=False)
         except _DAMAGE as error:
-            cause = f"{refusal}, or is damaged ({error})"
+            cause = f"{path} is not a randepi-lab {kind}, or is damaged ({error})"
             raise ValueError(f"{cause}: {remedy}" if remedy else cause) from error
+
+
+def load_pieces(path: PathLike, kind: str, remedy: str) -> Iterator[Piece]:
+    """Yield the pieces of an archive that `load` has accepted, one at a time."""
+    with _opened(path, kind, remedy) as stored:
+        for key in stored:
+            name, at, start = key.partition(_AT)
+            if at:
+                yield Piece(name, int(start), stored[key])
+
+
+def load(path: PathLike, kind: str, remedy: str = "") -> dict[str, Array]:
+    """Return the arrays of an archive, with its "format_version" among them, but not its pieces.
+
+    A ValueError is raised if the file is damaged, is of another kind, or has a newer format. The
+    message for a damaged file ends with `remedy`.
+    """
+    with _opened(path, kind, remedy) as stored:
+        arrays = {key: stored[key] for key in stored if _AT not in key}
     if str(arrays.pop("kind", "")) != f"randepi-lab {kind}":
-        raise ValueError(refusal)
+        raise ValueError(f"{path} is not a randepi-lab {kind}")
     version, newest = arrays.get("format_version"), FORMAT_VERSIONS[kind]
     if version not in range(1, newest + 1):
         raise ValueError(

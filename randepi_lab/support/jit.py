@@ -1,6 +1,7 @@
 """How the package's inner loops, its kernels, are compiled by numba and cached."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -18,6 +19,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "nogil": True,
+    "no_cfunc_wrapper": True,  # No C code calls a kernel, and that entry takes long to compile.
 }
 
 
@@ -48,9 +50,10 @@ def kernel(function: Any = None, *, inline: bool = True) -> Any:
 
 @cache
 def _kernels_digest() -> str:
-    """Return a hash of every file that holds a kernel. Their constants are in those files too."""
+    """Return a hash of every file that holds a kernel or its instructions, and their constants."""
     sources = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()
+    compiled = (text for text in sources if re.search(rb"@kernel|llvmlite", text))
+    return hashlib.sha256(b"".join(compiled)).hexdigest()
 
 
 def for_kernel(values: Any, dtype: Any) -> Any:
@@ -86,3 +89,9 @@ def clamp(x: Any, lower: Any, upper: Any) -> Any:
 def larger(x: Any, y: Any) -> Any:
     """Return the maximum, in one instruction."""
     return x if x > y else y
+
+
+@kernel
+def smaller(x: Any, y: Any) -> Any:
+    """Return the minimum, in one instruction."""
+    return x if x < y else y

@@ -3,9 +3,11 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
+
+from numba.core import event
 
 #: Whether the current thread is inside `stop_at_once`.
 stops_at_once = ContextVar("stops_at_once", default=False)
@@ -20,7 +22,7 @@ class Stages:
     """
 
     def __init__(self, bar: Any = None, counting: bool = True) -> None:
-        self.bar = progress_bar(False, "", None, "") if bar is None else bar
+        self.bar = _hidden_bar() if bar is None else bar
         self.disable = self.bar.disable
         self.name, self.counting = getattr(bar, "desc", ""), counting
 
@@ -38,20 +40,51 @@ class Stages:
         self.bar.set_postfix(values, refresh=refresh)
 
 
-def progress_bar(progress: bool | Stages | None, name: str, total: int | None, unit: str) -> Any:
-    """Return a context manager that gives a progress bar, and erases it at the end.
+@contextmanager
+def progress_bar(
+    progress: bool | Stages | None, name: str, total: int | None, unit: str
+) -> Iterator[Any]:
+    """Yield a progress bar, and erase it at the end. It says so while a kernel is being compiled.
 
     The bar is always shown if `progress` is True, and never if it is False. With None it is shown
     only in a terminal or a notebook. A `Stages` is used as the bar, and is left open.
     """
-    from tqdm import auto, std
+    if isinstance(progress, Stages) or progress is False:
+        yield progress or _hidden_bar()
+        return
+    from tqdm import auto
 
-    if isinstance(progress, Stages):
-        return nullcontext(progress)
-    if progress is False:
-        return std.tqdm(disable=True)
     disable = None if progress is None else False  # With None, tqdm looks for a terminal.
-    return auto.tqdm(desc=name, total=total, unit=unit, leave=False, disable=disable)
+    bar = auto.tqdm(desc=name, total=total, unit=unit, leave=False, disable=disable)
+    with bar, event.install_listener("numba:compile", _CompileNotice(bar, name)):
+        yield bar
+
+
+def _hidden_bar() -> Any:
+    from tqdm import std
+
+    return std.tqdm(disable=True)
+
+
+class _CompileNotice(event.Listener):
+    """Renames a bar while numba compiles. Loading a kernel from the cache sends no event."""
+
+    def __init__(self, bar: Any, name: str) -> None:
+        self.bar, self.notice = bar, f"{name}, compiling (only the first time)"
+        #: The names to go back to. The compilation of one kernel can start that of another.
+        self.names = list[str]()
+
+    def on_start(self, _: Any) -> None:
+        self.names.append(getattr(self.bar, "desc", ""))
+        self._rename(self.notice)
+
+    def on_end(self, _: Any) -> None:
+        if self.names:  # Another thread may have been compiling when the bar was made.
+            self._rename(self.names.pop())
+
+    def _rename(self, name: str) -> None:
+        if not self.bar.disable and name != self.bar.desc:
+            self.bar.set_description_str(name)
 
 
 @contextmanager

@@ -15,35 +15,36 @@ from .cgroups import core_quota
 MAX_THREADS = 8
 #: The least work that is given to a thread, in nanoseconds. Less would not repay waking it.
 LEAST_NANOSECONDS = 400_000
-#: Whether the current thread is inside `one_thread`.
-_single_threaded = ContextVar("single_threaded", default=False)
+#: The number that `use_threads` has set for the current thread.
+_chosen_count = ContextVar[int | None]("chosen_count", default=None)
 
 
 @contextmanager
-def one_thread(active: bool = True) -> Iterator[None]:
-    """If `active`, run kernels on the calling thread alone within the `with` block.
+def use_threads(count: int | None) -> Iterator[None]:
+    """Within the `with` block, share each kernel among `count` threads. None changes nothing.
 
-    A worker that reconstructs one slice of a stack needs this, since other workers use the other
-    cores.
+    A worker needs this, since other workers use the other cores.
     """
-    token = _single_threaded.set(active or _single_threaded.get())
+    token = _chosen_count.set(count or _chosen_count.get())
     try:
         yield
     finally:
-        _single_threaded.reset(token)
+        _chosen_count.reset(token)
 
 
 def thread_count() -> int:
-    """Return how many threads to use: one for each usable core, but `OMP_NUM_THREADS` at most.
-
-    In a container, only as many cores are usable as its quota of processor time can keep busy.
-    """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """Return how many threads to use: one for each usable core, but `OMP_NUM_THREADS` at most."""
+    if chosen := _chosen_count.get():
+        return min(chosen, MAX_THREADS)
     requested = os.environ.get("OMP_NUM_THREADS", "")
     limit = max(int(requested), 1) if requested.isdecimal() else MAX_THREADS
-    return (
-        1 if _single_threaded.get() else min(cores or 1, core_quota() or limit, limit, MAX_THREADS)
-    )
+    return min(core_count(), limit, MAX_THREADS)
+
+
+def core_count() -> int:
+    """Return the usable cores. In a container, that is as many as its quota can keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, core_quota() or cores or 1)
 
 
 def share_out(job: Callable[..., None], count: int, nanoseconds: float, *arguments: Any) -> None:

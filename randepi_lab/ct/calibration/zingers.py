@@ -91,5 +91,5 @@ def _std_by_level(deviations: Array, levels: Array) -> Array:
     thinned = slice(None, None, max(1, levels.size // 100_000) | 1)
     sample, heights = deviations.ravel()[thinned], levels.ravel()[thinned]
     classes = np.array_split(np.argsort(heights), LEVEL_CLASSES)
-    centres = [np.median(heights[members]) for members in classes]
+    centres = [(heights[c[(c.size - 1) // 2]] + heights[c[c.size // 2]]) / 2 for c in classes]
     return np.asarray(np.interp(levels, centres, [robust_std(sample[c]) for c in classes]))

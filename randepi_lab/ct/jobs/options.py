@@ -66,6 +66,21 @@ def _checked_center(
     return float(values[0]) if is_single else tuple(values.tolist())
 
 
+def checked_band(slices: Any, count: int) -> tuple[int, int] | None:
+    """Return the ends of the band that `slices` selects from `count`, or None for them all."""
+    if slices is None:
+        return None
+    # NumPy would cut a slice short in silence, which hides a count of unbinned rows.
+    ends = (slices.start, slices.stop) if isinstance(slices, slice) else ()
+    is_beyond = any(isinstance(end, int | np.integer) and abs(int(end)) > count for end in ends)
+    if is_beyond:
+        raise ValueError(f"slices must lie among the {count} slices, one for each binned row")
+    chosen = selection("slices", slices if ends else np.atleast_1d(slices), count)
+    if chosen != tuple(range(chosen[0], chosen[-1] + 1)):
+        raise ValueError("slices must be neighbours in rising order, such as 400 to 419")
+    return None if len(chosen) == count else (chosen[0], chosen[-1] + 1)
+
+
 def selection(name: str, index: Any, count: int) -> tuple[int, ...]:
     """Return what a slice, a list or a mask selects from ``range(count)``."""
     try:

@@ -1,6 +1,8 @@
 """`reconstruct_volume`: check the arguments, and solve a whole scan as one problem."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -8,15 +10,18 @@ from ...scans.scan import Scan
 from ...support.advice import warn
 from ...support.archive import PathLike
 from ..reconstruction.survey import Survey
-from .options import checked_settings
+from .cluster import team_of
+from .options import checked_band, checked_settings
 from .starting import started
 from .volume import Volume
-from .volume_run import check_geometry, check_size, run_volume
+from .volume_room import check_geometry, check_room, least_cone, least_rows
+from .volume_run import run_volume
 
 
 def reconstruct_volume(
     scan: Scan,
     *,
+    slices: ArrayLike | slice | None = None,
     binning: int = 1,
     views: ArrayLike | slice | None = None,
     center: ArrayLike | None = None,
@@ -27,6 +32,7 @@ def reconstruct_volume(
     tol: float = 1e-2,
     max_epochs: int = 500,
     seed: int = 0,
+    executor: Any = None,
     output: PathLike | None = None,
     progress: bool | None = None,
 ) -> Volume:
@@ -40,6 +46,10 @@ def reconstruct_volume(
     ----------
     scan : Scan
         The scan, from `read_scan`. Its orbit must be a circle.
+    slices : slice or sequence of int, optional
+        Return only this *band* of neighbouring slices, such as ``slice(400, 420)``. They are
+        counted after binning. The band is solved and proved as a problem of its own, from the
+        rows that see it, so it needs far less memory than the whole.
     binning : int, optional
         Average squares of this many rows and bins. Rows and bins that are left over are dropped.
     views : slice, array of int or array of bool, optional
@@ -66,6 +76,9 @@ def reconstruct_volume(
         The most passes over the data.
     seed : int, optional
         The seed of the order in which the solver visits the views.
+    executor : dask.distributed.Client, optional
+        Share the volume among this client's workers. Each holds a slab of slices, and together
+        they take the steps that one process would. They need no access to the scan's files.
     output : str or path-like, optional
         A .tif, .h5 or .nrrd file to write, as in `Volume.save`. A checkpoint is kept beside it,
         and the same call continues a job that was killed, or opens one that has finished. With a
@@ -84,7 +97,10 @@ def reconstruct_volume(
     ValueError
         If an argument is invalid, if the source would lie inside the volume, or if ``output`` is
         an input of the scan, is in use or holds anything but this job's result. Also if the volume
-        would not fit into the memory, in which case the message names a binning that would.
+        would not fit into the memory, in which case the message says what would.
+    RuntimeError
+        If a worker is lost. With ``output``, the same call then goes on from the checkpoint, on any
+        number of workers.
     OSError
         If a file cannot be written. The same call then goes on from the checkpoint.
 
@@ -128,18 +144,18 @@ def reconstruct_volume(
     >>> volume.image.shape, volume.status
     ((16, 16, 16), 'converged')
     """
-    options = locals()
+    options, team = locals(), team_of(executor)
 
     def survey_of(scan: Scan) -> Survey:
         settings = checked_settings(scan, range(scan.shape[1]), options)
         check_geometry(scan, settings)
+        settings = replace(settings, slices=checked_band(slices, scan.shape[1] // settings.binning))
         if not (output and Path(output).expanduser().exists()):  # It may need only to be opened.
-            check_size(scan, settings, None)
-        rows = range(scan.shape[1] // settings.binning * settings.binning)
-        return Survey(scan, rows, settings, is_volume=True)
+            check_room(settings, team, None, least_cone(scan, settings))
+        return Survey(scan, least_rows(scan, settings), settings, is_volume=True)
 
     with started("volume", scan, survey_of, output, progress) as run:
-        volume = run_volume(run)
+        volume = run_volume(run, team)
     for note in volume.warnings:
         warn(note.text, note.category)
     return volume

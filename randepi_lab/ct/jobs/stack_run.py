@@ -9,7 +9,7 @@ from ...scans.rows import Readings
 from ...support.memory import check_fits
 from ...support.progress import Stages
 from ...support.signals import clean_termination, is_terminating
-from ...support.threads import one_thread
+from ...support.threads import use_threads
 from ..calibration.notes import Record
 from ..reconstruction.posing import NoData
 from ..reconstruction.rows import State, reconstruct_row
@@ -153,7 +153,7 @@ def _work(
     leave the other cores to the other workers.
     """
     try:
-        with one_thread(stages is None):
+        with use_threads(None if stages else 1):
             solved = reconstruct_row(readings, row, settings, shared, stages or Stages(), state)
     except NoData:
         return dead_row(row)

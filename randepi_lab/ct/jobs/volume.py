@@ -1,7 +1,8 @@
 """`Volume`: a scan that was reconstructed as a whole, with the means to judge and to save it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,8 +30,9 @@ class Volume(display.Summary):
     ----------
     image : ndarray
         The volume in float32, as slices x n x n. There is one slice for each binned detector row,
-        and each has the layout and the unit of a `Slice`'s image. If the axis leans, the slices are
-        at right angles to it.
+        or for each of a band's ``slices``. Each has the layout and the unit of a `Slice`'s image.
+        If the axis leans, the slices are at right angles to it. A volume from a cluster or from a
+        finished output stays on disk until this is used, and may be read-only.
     center : float
         Where the rotation axis crosses the detector's middle row, in 0-based, unbinned bins.
     sigma : float
@@ -66,7 +68,7 @@ class Volume(display.Summary):
         whole: Reconstruction | Callable[[], Reconstruction],
         path: Path | None = None,
     ) -> None:
-        """If `path` is a finished output that holds the image, `whole` is called only if needed."""
+        """If `path` is a file that holds the image, `whole` is called only if needed."""
         self._job, self._record, self._whole, self._path = job, record, whole, path
         self.center, self.sigma, self.status = record["center"], record["sigma"], record["status"]
         self.epochs, self.gap, self.notes = record["epochs"], record["gap"], tuple(record["notes"])
@@ -96,7 +98,8 @@ class Volume(display.Summary):
 
         That is the projection of all that was solved for, which includes any matter outside
         ``image``, plus the air level and the stripes that were found. An output file holds only
-        ``image``, so a volume that was opened from a finished one is first solved again.
+        ``image``, so a volume that was opened from a finished one, or that comes from a cluster,
+        is first solved again in this process.
 
         Parameters
         ----------
@@ -106,7 +109,8 @@ class Volume(display.Summary):
         Returns
         -------
         ndarray
-            The line integrals, as views x binned rows x binned bins.
+            The line integrals, as views x binned rows x binned bins. A band gives the rows that
+            have the numbers of its slices.
 
         Raises
         ------
@@ -166,8 +170,17 @@ class Volume(display.Summary):
 
         :meta private:
         """
-        job, image = self._job, self.image
-        store.write("volume", job.settings, [self._record], image, image.shape, job.readings)
+        job, shape = self._job, tuple(self._record["shape"])
+        store.write("volume", job.settings, [self._record], self._runs(), shape, job.readings)
+
+    def _runs(self) -> Iterator[Array]:
+        """Yield the image as runs of slices, without loading it whole."""
+        if "image" in vars(self):
+            yield from self.image[:, None]
+        elif self._path:
+            yield from (images.read(self._path, k)[None] for k in range(self._record["shape"][0]))
+        else:
+            yield from self.whole.runs_of_slices()
 
     def plot(self) -> "Figure":
         """Draw three orthogonal cuts through the middle of the volume, on one grey scale.
@@ -185,12 +198,18 @@ class Volume(display.Summary):
         >>> [ax.get_title() for ax in figure.axes[:3]]
         ['Slice 11', 'Row 11 of each slice', 'Column 11 of each slice']
         """
-        image = self.image
-        z, y, x = ((side - 1) // 2 for side in image.shape)
+        z, y, x = ((side - 1) // 2 for side in self._record["shape"])
+        rows, columns = [], []
+        for k, image in enumerate(chain.from_iterable(self._runs())):
+            rows.append(image[y].copy())
+            columns.append(image[:, x].copy())
+            if k == z:
+                middle = image.copy()
+        first = (self._job.settings.slices or [0])[0]
         cuts = {
-            f"Slice {z}": image[z],
-            f"Row {y} of each slice": image[:, y],
-            f"Column {x} of each slice": image[:, :, x],
+            f"Slice {first + z}": middle,
+            f"Row {y} of each slice": np.array(rows),
+            f"Column {x} of each slice": np.array(columns),
         }
         # A few dense voxels must not take up the whole scale.
         white = max(float(np.percentile(cut, 99.7)) for cut in cuts.values()) or 1.0

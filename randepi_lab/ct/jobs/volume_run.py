@@ -1,134 +1,135 @@
-"""The run of a volume: the refusals that come first, its checkpoint, and its final write."""
+"""The run of a volume: its checkpoint, and where its image goes."""
 
 import math
+import shutil
+import tempfile
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+
+import numpy as np
 
 from ...scans.rows import RowReader
 from ...scans.scan import Scan
-from ...solver.compact.driver import State
-from ...support.memory import check_fits, free_memory
+from ...solver.compact.teams import Team
+from ...support import archive
+from ...support.archive import Piece
 from ...support.progress import Stages
 from ..calibration.notes import Record
-from ..projectors.fan import least_distance
 from ..reconstruction.outcome import Reconstruction
-from ..reconstruction.posing import Posed
 from ..reconstruction.settings import Settings
 from ..reconstruction.survey import Survey
 from ..reconstruction.volumes import reconstruct_whole
+from ..store import images
 from ..store.job import Job
 from ..store.store import Store
 from .starting import Run
 from .volume import Volume
+from .volume_room import check_room, least_cone
 
-#: A run takes at most about this many bytes of memory for each voxel and each binned reading.
-VOXEL_BYTES, READING_BYTES = 80, 24
-#: Its checkpoint holds six float32 numbers for each voxel, and one for each reading.
-STORED_VOXEL_BYTES, STORED_READING_BYTES = 24, 4
 #: A checkpoint is written after this many seconds, or this many times as long as the last one took.
 CHECKPOINT_SECONDS, CHECKPOINT_SPACING = 30.0, 20.0
+#: The reader may always hold this many bytes of rows, since fewer would only cost more passes.
+LEAST_READER_BYTES = 1 << 24
 
 
-def run_volume(run: Run) -> Volume:
+def run_volume(run: Run, team: Team) -> Volume:
     """Open the job's finished output, or else solve the volume and write it."""
-    survey, job, store, stages = run
+    survey, job, store, _ = run
     found = store.look(job) if store else None
     if store and found and found.is_finished:
-        as_then = replace(job.settings, max_epochs=max(found.records[0]["epochs"], 1))
-        again = partial(_solve_again, survey.scan, as_then, job.rows, found.records[0])
-        volume = Volume(job, found.records[0], again, store.path.absolute())
+        volume = _on_disk(survey.scan, job, found.records[0], store.path)
     else:
-        check_size(survey.scan, job.settings, store)
-        checkpoint = Checkpoint(job, store) if store else None
-        if checkpoint:
-            checkpoint.load()  # Another job's is refused before any long work.
-        job.hash_rows()
-        done = reconstruct_whole(
-            survey, job.reader, stages, partial(_check_grid, store), checkpoint
-        )
-        volume = Volume(job, done.record(), done)
-        if store and volume.status != "stopped":
-            stages.begin("writing")
-            volume.write(store)
+        with closing(team):
+            volume = _solve(run, team)
     if store and volume.status == "converged":
         store.remove_parts(job, [store.state_part("volume")])
     return volume
 
 
-class Checkpoint:
-    """The solver's state, as a part in the store."""
+def _solve(run: Run, team: Team) -> Volume:
+    survey, job, store, stages = run
+    check = partial(check_room, job.settings, team, store)
+    check(cone := least_cone(survey.scan, job.settings))
+    # The rows at hand take no more memory than one member's slices would, unbinned.
+    share = 4 * math.prod(cone.image_shape) * job.settings.binning**3 // len(team.rooms())
+    job.reader.limit_memory(max(share, LEAST_READER_BYTES))
+    checkpoint = Checkpoint(job, store) if store else None
+    if checkpoint:
+        checkpoint.state()  # Another job's is refused before any long work.
+    if not (store or team.is_local):
+        _check_temporary_room(4 * math.prod(cone.image_shape))
+    job.hash_rows()
+    done = reconstruct_whole(survey, job.reader, team, stages, check, checkpoint)
 
-    def __init__(self, job: Job, store: Store) -> None:
-        self.job, self.store, self.part = job, store, store.state_part("volume")
-        self._due = time.monotonic() + CHECKPOINT_SECONDS
-
-    def load(self) -> State:
-        return self.store.load_part(self.job, self.part)
-
-    def save(self, state: State, force: bool) -> None:
-        if force or time.monotonic() >= self._due:
-            begun = time.monotonic()
-            self.store.save_part(self.job, self.part, state, self.job.rows)
-            now = time.monotonic()
-            self._due = now + max(CHECKPOINT_SECONDS, CHECKPOINT_SPACING * (now - begun))
-
-    def save_last(self, state: State) -> None:
-        """Keep the work in case the output cannot be written, which is tried in any case."""
-        with suppress(OSError):
-            self.save(state, force=True)
-
-
-def check_geometry(scan: Scan, settings: Settings) -> None:
-    """Refuse a scan that has no volume, or whose source would lie inside it."""
-    _, rows, bins = scan.shape
-    if rows < 2 * settings.binning:
-        raise ValueError(
-            f"a volume needs two rows after binning, and there are {rows} before it: use less "
-            "binning, or reconstruct a single row"
-        )
-    least = settings.binning * least_distance(bins // settings.binning)
-    if settings.geometry(bins).source_distance <= least:
-        width, distance = bins * (scan.bin_width or 1), scan.source_detector
-        raise ValueError(
-            f"the source would lie inside the volume, since the detector is {width:g} wide and "
-            f"only {distance:g} from it: check that source_detector and bin_width have one unit"
-        )
+    stages.begin("writing")
+    volume = Volume(job, record := done.record(), done)
+    if store and volume.status != "stopped":
+        volume.write(store)
+        return volume if team.is_local else _on_disk(survey.scan, job, record, store.path)
+    return volume if team.is_local else _in_temporary_file(survey.scan, job, done)
 
 
-def check_size(scan: Scan, settings: Settings, store: Store | None) -> None:
-    """Refuse a volume that is too large even if its grid need not be widened or lengthened."""
-    rows, bins = (side // settings.binning for side in scan.shape[1:])
-    _check_room(rows * bins**2, len(settings.views) * rows * bins, settings.binning, store)
+def _on_disk(scan: Scan, job: Job, record: Record, path: Path) -> Volume:
+    """Return a volume that loads its image from a file when that is asked for."""
+    as_then = replace(job.settings, max_epochs=max(record["epochs"], 1))
+    again = partial(_solve_again, scan, as_then, job.rows, record)
+    return Volume(job, record, again, path.absolute())
 
 
-def _check_grid(store: Store | None, posed: Posed) -> None:
-    voxels = math.prod(posed.projector(posed.angles).grid_shape)
-    _check_room(voxels, posed.data.size, posed.settings.binning, store)
+def _check_temporary_room(size: float) -> None:
+    remedy = "pass output= to write it elsewhere"
+    archive.check_disk(Path(tempfile.gettempdir()), size, "the volume", remedy)
 
 
-def _check_room(voxels: float, readings: float, binning: int, store: Store | None) -> None:
-    def need(factor: float) -> float:
-        return VOXEL_BYTES * voxels / factor**3 + READING_BYTES * readings / factor**2
-
-    enough, room = binning, max(free_memory() / 2, 1.0)
-    while need(enough / binning) > room:
-        enough += 1
-    check_fits(need(1), f"with binning={binning}, the volume", f"binning={enough} would fit")
-    if store:  # A new checkpoint is written before the old one goes.
-        size = 2 * (STORED_VOXEL_BYTES * voxels + STORED_READING_BYTES * readings)
-        size -= sum(file.stat().st_size for file in store.folder.glob("*.npz"))
-        store.check_disk(size, "the volume, with its checkpoints,")
+def _in_temporary_file(scan: Scan, job: Job, done: Reconstruction) -> Volume:
+    """Move a cluster's image into a file that lasts as long as the volume, which outlives it."""
+    record, folder = done.record(), tempfile.mkdtemp(prefix="randepi-lab-")
+    volume = _on_disk(scan, job, record, path := Path(folder, "volume.nrrd"))
+    weakref.finalize(volume, shutil.rmtree, folder, ignore_errors=True)
+    images.write(path, done.runs_of_slices(), tuple(record["shape"]), 1.0, None, "pixel")
+    return volume
 
 
 def _solve_again(
     scan: Scan, settings: Settings, rows: Sequence[int], record: Record
 ) -> Reconstruction:
     survey, reader = Survey(scan, rows, settings, is_volume=True), RowReader(scan, rows)
+    check = partial(check_room, settings, team := Team(), None)
+    check(least_cone(scan, settings))
     survey.keep_sense_of(record, Stages())
-    done = reconstruct_whole(survey, reader, Stages(), partial(_check_grid, None))
+    done = reconstruct_whole(survey, reader, team, Stages(), check)
     if done.fitted.status == "stopped":
         raise KeyboardInterrupt
     return done
+
+
+class Checkpoint:
+    """The solver's state and variables, as a part in the store."""
+
+    def __init__(self, job: Job, store: Store) -> None:
+        self.job, self.store, self.part = job, store, store.state_part("volume")
+        self._due = time.monotonic() + CHECKPOINT_SECONDS
+
+    def state(self) -> str:
+        return str(self.store.load_part(self.job, self.part).get("state", ""))
+
+    def pieces(self) -> Iterator[Piece]:
+        whole = self.store.load_part(self.job, self.part)  # Format 1 has its arrays whole.
+        yield from (Piece(name, 0, np.asarray(values)) for name, values in whole.items())
+        yield from self.store.load_pieces(self.job, self.part)
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self, state: str, pieces: Iterable[Piece], is_last: bool = False) -> None:
+        """The last one only guards against a failure to write the output, so it may fail itself."""
+        begun = time.monotonic()
+        with suppress(OSError) if is_last else nullcontext():
+            self.store.save_part(self.job, self.part, {"state": state}, self.job.rows, pieces)
+        now = time.monotonic()
+        self._due = now + max(CHECKPOINT_SECONDS, CHECKPOINT_SPACING * (now - begun))

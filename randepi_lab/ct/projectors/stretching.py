@@ -7,44 +7,15 @@ three or four values. For each of those, the run is a product of two runs that a
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import extending, types
 
 from ...support.checks import Array
 from ...support.jit import clamp, kernel
+from .vector_code import LANES, add_product
 
-#: The length of a run. A line must be followed by this many spare entries, and one line must come
-#: before the first that is used, since a run may reach over either end.
-LANES = 8
 #: This many lines stay in the first-level cache while all the terms are added to them.
 LINES_AT_ONCE = 16
-
-
-def _add_product_code(
-    context: Any, out: Any, i: Any, first: Any, j: Any, second: Any, k: Any
-) -> Any:
-    """Compile ``out[i : i + LANES] += first[j : j + LANES] * second[k : k + LANES]``.
-
-    The indices are into the arrays' memory. numba does not vectorise a loop as short as this.
-    """
-
-    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        run, places = ir.VectorType(target.get_value_type(out.dtype), LANES), []
-        for n in (0, 2, 4):
-            data = target.make_array(signature.args[n])(target, builder, arguments[n]).data
-            places.append(builder.bitcast(builder.gep(data, [arguments[n + 1]]), run.as_pointer()))
-        total, a, b = (builder.load(place, align=4) for place in places)
-        builder.store(builder.fadd(total, builder.fmul(a, b)), places[0], align=4)
-
-    if out.dtype == first.dtype == second.dtype:
-        return types.void(out, types.intp, first, types.intp, second, types.intp), generate
-    return None
-
-
-_add_product: Any = extending.intrinsic(_add_product_code)
 
 
 @kernel(inline=False)
@@ -59,6 +30,8 @@ def add_stretched(
     """Add a range of the `lines` of `given` to those of `out`, stretched about their `middles`.
 
     An entry of `out` spans `width` entries of `given`, and gets `gain` times each overlap.
+    A run may reach over either end of a line. So each line ends with `LANES` spare entries, and one
+    line must come before the first that is used.
     """
     count, length = out.shape[1] - LANES, given.shape[1] - LANES
     runs, most = math.ceil(count / LANES), int(LANES * abs(width - 1) + width) + 3
@@ -84,11 +57,5 @@ def add_stretched(
         for n in range(terms):
             i, j = places[n, 0], places[n, 1]
             for line in range(first, min(first + LINES_AT_ONCE, lines[1])):
-                _add_product(
-                    out,
-                    line * out.shape[1] + i,
-                    weights,
-                    n * LANES,
-                    given,
-                    line * given.shape[1] + j,
-                )
+                to, source = line * out.shape[1] + i, line * given.shape[1] + j
+                add_product(out, to, weights, n * LANES, given, source)

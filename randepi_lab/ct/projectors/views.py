@@ -35,6 +35,11 @@ def checked_angles(angles: ArrayLike) -> Array:
     return vector
 
 
+def directions_of(angles: Array) -> Array:
+    """Return the cosine and the sine of each angle in degrees, as views x 2."""
+    return np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))])
+
+
 class Views(Operator):
     """The exact projector at some angles, in degrees. Its rows run view by view."""
 
@@ -42,7 +47,7 @@ class Views(Operator):
 
     def __init__(self, geometry: Geometry, angles: Array) -> None:
         self.geometry, self.layout, self.angles = geometry, geometry.layout, angles
-        self.directions = np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))])
+        self.directions = directions_of(angles)
         self.grid_shape, self.view_size = geometry.image_shape, math.prod(geometry.view_shape)
         self.sinogram_shape = (len(angles), *geometry.view_shape)
         self.shape = (len(angles) * self.view_size, math.prod(self.grid_shape))
@@ -107,11 +112,13 @@ class Views(Operator):
         A call of a kernel first works out its arguments' types, which for one small view takes a
         quarter as long as the product. The machine code does not, so its arrays must be contiguous.
         """
+        kernels: Any = self.geometry.fast_kernels
+        if not numba.extending.is_jitted(kernels.project):  # They call their own kernels.
+            return list(kernels[:2])
         image, views = (
             np.empty((1,) * len(s), np.float32) for s in (self.grid_shape, self.sinogram_shape)
         )
         calls = [(image, views.astype(np.float64)), (views, image)]
-        kernels: Any = self.geometry.fast_kernels
         return [
             kernel.compile(tuple(map(numba.typeof, (self.layout, *tables, *arrays, 0, 1))))
             for kernel, arrays in zip(kernels[:2], calls, strict=True)

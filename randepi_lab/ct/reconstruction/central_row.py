@@ -14,6 +14,7 @@ from ...scans.scan import Scan
 from ...solver.compact import checker
 from ...solver.compact.driver import CompactDriver
 from ...solver.compact.parameters import CompactParameters
+from ...solver.compact.slabs import Links
 from ...support.progress import Stages
 from ..calibration.coarse_fit import (
     COARSE_BINS,
@@ -27,6 +28,7 @@ from ..calibration.findings import Calibration
 from ..calibration.sinograms import noise_level, rms
 from .posing import Posed, pose
 from .settings import Settings
+from .slab import slab_problem
 
 #: The coarse volume has at least this many slices, or else the two rows are not compared.
 FEWEST_SLICES = 6
@@ -62,13 +64,15 @@ def _score(posed: Posed) -> Score:
     p, noise = CompactParameters(), noise_level(posed.sinogram(posed.best_row))
     usual = math.hypot(noise, PIXEL_ERROR * posed.calibration.contrast)
     multiplier = DATA_GRADIENT / (usual * math.sqrt(posed.angles.size))
-    driver = CompactDriver(posed.volume_problem(p), multiplier, None, p)
-    driver.run(0.0, 0, COARSE_EPOCHS, lambda: False)
+    assert posed.cone
+    problem = slab_problem(Links(), posed.cone, posed.signed_angles, posed.data, False, p)
+    driver = CompactDriver(problem, multiplier, None, p)
+    driver.run(0.0, 0, COARSE_EPOCHS)
     u, offsets = driver.iteration.u, driver.iteration.offsets
-    predicted = posed.projector(posed.angles).forward(u).reshape(posed.data.shape)
+    predicted = problem.project(u, np.arange(len(posed.data))).astype(float)
     residual = predicted - posed.data
     return Score(
-        variation=checker.objective(driver.problem, u, offsets),
+        variation=checker.objective(problem, u, offsets),
         multiplier=multiplier,
         predicted=predicted,
         residual=np.nan_to_num(residual),

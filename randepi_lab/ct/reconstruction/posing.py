@@ -8,12 +8,11 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...scans.rows import Readings
-from ...solver.compact.parameters import CompactParameters
-from ...solver.compact.problem import VolumeProblem, blocks_of_views
 from ...support.checks import Array
 from ...support.progress import Stages
 from ..calibration.findings import Calibration
@@ -31,22 +30,38 @@ class NoData(ValueError):
     """There is no usable reading."""
 
 
+class CorrectedRows(NamedTuple):
+    """Some binned rows, with the fields that `Posed` explains, and the shadow of each."""
+
+    rows: Array
+    data: Array
+    air_terms: Array
+    usable: Array
+    shaded: Array
+    notes: Notes
+
+
 @dataclass(frozen=True)
 class Posed:
     """The data of a row or a volume, and the geometry that is to explain them."""
 
     #: The detector rows that each binned row is the mean of, as binned rows x binning.
     rows: Array
-    #: The corrected and binned line integrals of the chosen views. A masked reading is NaN.
+    #: The corrected and binned line integrals of the chosen views. A masked reading is NaN. On a
+    #: cluster this is a `RemoteArray`.
     data: Array
     #: What air reads, as the coefficients of a parabola across the detector. The axes are all the
     #: scan's views x 3 x rows.
     air_terms: Array
+    #: The number of readings that are not masked, in each binned row.
+    usable: Array
     #: The geometry of one row, and that of the whole volume if there is more than one row.
     plane: Geometry
     cone: ConeGeometry | None
     #: The side to which the slices are to be cropped.
     side: int
+    #: The binned rows whose slices are wanted. That is all of them, except in a band.
+    wanted: range
     settings: Settings
     calibration: Calibration
     notes: Notes
@@ -55,6 +70,11 @@ class Posed:
     def angles(self) -> Array:
         """The angles of the chosen views, as the scan states them."""
         return np.asarray(self.calibration.angles[list(self.settings.views)])
+
+    @property
+    def signed_angles(self) -> Array:
+        """The same angles in the projector's sense of rotation."""
+        return self.calibration.sense * self.angles
 
     @property
     def center(self) -> float:
@@ -67,13 +87,13 @@ class Posed:
     @cached_property
     def best_row(self) -> int:
         """The binned row that has data, and is nearest to the one that shows the object best."""
-        live = np.flatnonzero(np.isfinite(self.data).any(axis=(0, 1)))
+        live = np.flatnonzero(self.usable)
         distances = np.abs(self.rows[live] - self.calibration.best_row).min(axis=1)
         return int(live[np.argmin(distances)])
 
     def sinogram(self, row: int) -> Array:
         """Return one binned row's data, as views x bins."""
-        return self.data[:, :, row].astype(float)
+        return self.data[..., row].astype(float)
 
     def model(self, row: int) -> Model:
         """Return the model of one binned row as a flat fan."""
@@ -84,13 +104,6 @@ class Posed:
     def projector(self, angles: Array) -> Views:
         return Views(self.cone or self.plane, self.calibration.sense * checked_angles(angles))
 
-    def volume_problem(self, p: CompactParameters) -> VolumeProblem:
-        phi, views = self.projector(self.angles), blocks_of_views(self.angles, p)
-        fast, exact = (phi.of_views(views, dtype) for dtype in (np.float32, np.float64))
-        data = self.data.reshape(self.angles.size, -1)
-        rings, slope = self.settings.rings, 1 / self.settings.aspect
-        return VolumeProblem(phi.grid_shape, data, views, fast, exact, rings, slope)
-
     def air(self, angles: Array | None = None) -> Array:
         """Return what air reads at some angles, by default in the chosen views."""
         if angles is None:
@@ -99,15 +112,16 @@ class Posed:
             terms = between_views(self.air_terms, self.calibration.angles, angles)
         return np.asarray(_parabola(self.plane.bins) @ terms)
 
-    def slices(self, u: Array) -> Array:
-        """Return a slice for each binned row, in attenuation per unit of length."""
-        first = round(self.cone.middle_slice - self.cone.middle_row) if self.cone else 0
-        kept = u.reshape(self.plane.size, self.plane.size, -1)[:, :, first : first + len(self.rows)]
+    def slices(self, u: Array, which: slice = slice(None)) -> Array:
+        """Return the wanted slices, or some of them, in attenuation per unit of length."""
+        first = self.cone.first_slice if self.cone else 0
+        grid, rows = u if self.cone else u.reshape(*self.plane.image_shape, 1), self.wanted[which]
+        kept = grid[..., first + rows.start : first + rows.stop]
         if self.settings.mirrored:
             # An odd side has the axis in its middle, where a flip leaves it.
             kept = about_the_axis(kept, self.side | 1)[::-1]
         kept = about_the_axis(kept, self.side).transpose(2, 0, 1)
-        return np.asarray(np.divide(kept, u.dtype.type(self.settings.pixel_size), order="C"))
+        return np.asarray(np.divide(kept, kept.dtype.type(self.settings.pixel_size), order="C"))
 
 
 def pose(
@@ -116,11 +130,32 @@ def pose(
     settings: Settings,
     calibration: Calibration,
     stages: Stages,
+    data: Array | None = None,
 ) -> Posed:
-    """Correct and bin some rows, and choose their grid. Each group in `rows` gives one slice."""
+    """Correct and bin some rows, and choose their grid. The arguments are those of `correct`."""
+    own = correct(read, rows, settings, calibration, stages, data)
+    if len(rows) > 1:
+        plane, side, cone = size_cone(own.shaded, own.usable > 0, settings, calibration, own.notes)
+    else:
+        center, cone = calibration.center(rows[0][0]), None
+        plane, side = size_grid(own.shaded[0], center, settings, calibration, own.notes)
+    return Posed(*own[:4], plane, cone, side, range(len(rows)), settings, calibration, own.notes)
+
+
+def correct(
+    read: Callable[[int], Readings],
+    rows: Sequence[Sequence[int]],
+    settings: Settings,
+    calibration: Calibration,
+    stages: Stages,
+    data: Array | None = None,
+) -> CorrectedRows:
+    """Correct some rows, and bin each group in `rows` into one. They go into `data`, if given."""
     views, binning, is_volume = list(settings.views), settings.binning, len(rows) > 1
-    bins = calibration.bins // binning
-    data = np.empty((len(views), bins, len(rows)), np.float32 if is_volume else float)
+    bins, precision = calibration.bins // binning, np.float32 if is_volume else np.float64
+    if data is None:
+        data = np.empty((len(views), bins, len(rows)), precision)
+    usable = np.empty(len(rows), int)
     air_terms = np.empty((calibration.angles.size, 3, len(rows)))
     shaded = np.empty((len(rows), calibration.bins), bool)
     to_terms, counts, blank = np.linalg.pinv(_parabola(bins)).T, Counter[str](), list[int]()
@@ -140,22 +175,17 @@ def pose(
             else:
                 counts.update(saturated=row.saturated)
         sinogram = mean_of_known(np.array([row.sinogram[views] for row in group]), axis=0)
-        data[:, :, k] = binned(sinogram, binning)
+        data[..., k] = values = binned(sinogram, binning).astype(precision)
+        usable[k] = np.isfinite(values).sum()
         air_terms[:, :, k] = binned(np.mean([row.air for row in group], axis=0), binning) @ to_terms
         shaded[k] = shadow(sinogram, calibration.contrast)
-    is_live = np.asarray(np.isfinite(data).any(axis=(0, 1)))
-    if not is_live.any():
-        what = "the scan" if is_volume else f"row {rows[0][0]}"
+    if not usable.any():
+        what = "the band" if settings.slices else "the scan" if is_volume else f"row {rows[0][0]}"
         raise NoData(f"{what} has no usable reading: all are dead, zero, negative or NaN")
 
     notes = Notes(calibration.notes)
     _note_defects(counts, blank, np.size(rows) * calibration.angles.size * calibration.bins, notes)
-    if is_volume:
-        plane, side, cone = size_cone(shaded, is_live, settings, calibration, notes)
-    else:
-        center, cone = calibration.center(rows[0][0]), None
-        plane, side = size_grid(shaded[0], center, settings, calibration, notes)
-    return Posed(np.array(rows), data, air_terms, plane, cone, side, settings, calibration, notes)
+    return CorrectedRows(np.array(rows), data, air_terms, usable, shaded, notes)
 
 
 def _note_defects(counts: Counter[str], blank: list[int], total: int, notes: Notes) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ...support.checks import Array
 from ..calibration.calibrate import cone_spread
 from ..calibration.notes import Note, Notes
-from ..calibration.sinograms import listing, rms
+from ..calibration.sinograms import listing
 from .outcome import Fitted, Reconstruction
 from .posing import Posed
 from .residual import Residual
@@ -27,9 +27,10 @@ NAMED_CAUSES = {
 }
 
 
-def review(posed: Posed, fitted: Fitted) -> Reconstruction:
+def review(posed: Posed, fitted: Fitted, predicted: Array) -> Reconstruction:
+    """`predicted` is Phi u plus the offsets. Like the data, it is read one row at a time."""
     notes, settings, row = Notes(posed.notes), posed.settings, posed.best_row
-    _note_ending(posed, fitted, notes)
+    _note_ending(posed, fitted, predicted, notes)
     if settings.rings:
         notes.add("rings", f"Stripes of up to {np.abs(fitted.offsets).max():.2g} are solved for.")
     elif stripes_stand_out(posed.sinogram(row), posed.model(row).geometry.center):
@@ -43,18 +44,18 @@ def review(posed: Posed, fitted: Fitted) -> Reconstruction:
         )
     is_named = any(note.code in NAMED_CAUSES for note in notes)
     is_expected = is_named or is_blurred or fitted.sigma == settings.sigma
-    if fitted.status != "stopped" and (fault := _fault(posed, fitted, is_expected)):
+    if fitted.status != "stopped" and (fault := _fault(posed, predicted, is_expected)):
         notes.append(fault)
     return Reconstruction(posed, fitted, notes)
 
 
-def stray_views(posed: Posed, fitted: Fitted) -> Array:
+def stray_views(posed: Posed, fitted: Fitted, predicted: Array) -> Array:
     """Return the mask of the chosen views that the image of a single row does not explain."""
-    is_stray = _residual(posed, _predicted(posed, fitted), 0).stray_views
+    is_stray = _residual(posed, predicted, 0).stray_views
     return np.asarray(is_stray & (fitted.status != "stopped"))
 
 
-def _note_ending(posed: Posed, fitted: Fitted, notes: Notes) -> None:
+def _note_ending(posed: Posed, fitted: Fitted, predicted: Array, notes: Notes) -> None:
     given = posed.settings.sigma
     if given is None:
         notes.add("sigma", "Sigma is the residual at a penalty weight that held-out views chose.")
@@ -63,7 +64,7 @@ def _note_ending(posed: Posed, fitted: Fitted, notes: Notes) -> None:
         notes.warn("sigma_raised", text)
     if fitted.status == "max_epochs":
         text = f"max_epochs is reached, with no proof after {fitted.epochs} epochs: raise it."
-        if (left := rms(_predicted(posed, fitted) - posed.data)) > (given or math.inf):
+        if given and (left := _rms_residual(posed, predicted)) > given:
             text += f" The residual is still {left:.3g}, so sigma={given:.3g} may be out of reach."
         notes.warn("max_epochs", text)
     if fitted.status == "infeasible":
@@ -83,18 +84,18 @@ def _is_blurred_by_cone(posed: Posed) -> bool:
     return spread / posed.settings.binning > FLAT_FAN
 
 
-def _fault(posed: Posed, fitted: Fitted, is_expected: bool) -> Note | None:
+def _fault(posed: Posed, predicted: Array, is_expected: bool) -> Note | None:
     """Return the likeliest fault of the best row or, failing that, the commonest of the others."""
-    if (masked := np.isnan(posed.data).mean()) > MAX_MASKED and not posed.settings.mask:
+    masked = 1 - posed.usable.sum() / math.prod(posed.data.shape)
+    if masked > MAX_MASKED and not posed.settings.mask:
         text = f"Of the readings, {masked:.0%} are masked: check kind=, the flats and the darks."
         return Note("mostly_masked", text, is_warning=True)
-    predicted = _predicted(posed, fitted)
     best = _residual(posed, predicted, posed.best_row)
     if fault := best.fault(is_expected, is_thorough=True):
         return fault
 
     faults, rows = dict[str, Note](), defaultdict[str, list[int]](list)
-    for row in np.flatnonzero(np.isfinite(posed.data).any(axis=(0, 1))).tolist():
+    for row in np.flatnonzero(posed.usable).tolist():
         own = best if row == posed.best_row else _residual(posed, predicted, row, best.usual_size)
         if fault := own.fault(is_expected):
             faults.setdefault(fault.code, fault)
@@ -106,15 +107,11 @@ def _fault(posed: Posed, fitted: Fitted, is_expected: bool) -> Note | None:
     return Note(code, f"{where}: {faults[code].text}", is_warning=True)
 
 
-def _predicted(posed: Posed, fitted: Fitted) -> Array:
-    """Return Phi u plus the offsets. A volume's is computed in float32, a few views at a time."""
-    out, phi = np.empty_like(posed.data), posed.projector(posed.angles)
-    blocks = np.array_split(np.arange(len(out)), max(len(out) // 4, 1) if posed.cone else 1)
-    for views, block in zip(blocks, phi.of_views(blocks, out.dtype), strict=True):
-        out[views] = block.forward(fitted.u).reshape(-1, *out.shape[1:]) + fitted.offsets
-    return out
+def _rms_residual(posed: Posed, predicted: Array) -> float:
+    residuals = (predicted[..., row] - posed.sinogram(row) for row in range(len(posed.rows)))
+    return math.sqrt(sum(np.nansum(residual**2) for residual in residuals) / posed.usable.sum())
 
 
 def _residual(posed: Posed, predicted: Array, row: int, usual: float = 0.0) -> Residual:
     sinogram, scale = posed.sinogram(row), posed.calibration.contrast
-    return Residual(sinogram, predicted[:, :, row].astype(float), posed.model(row), scale, usual)
+    return Residual(sinogram, predicted[..., row].astype(float), posed.model(row), scale, usual)

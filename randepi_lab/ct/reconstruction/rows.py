@@ -50,17 +50,19 @@ def reconstruct_row(
         calibration = calibration.without_views(state["bad_views"])
     posed = pose(lambda _: readings, [[row]], settings, calibration, stages)
     fitted, result = _fit(posed, shared.smoothing(row), stages, state)
+    predicted = posed.model(0).project(result.u)[..., None]
 
     # A view may be faulty in only some rows, as when something falls into a corner of the beam.
     is_stray = np.zeros(calibration.angles.size, bool)
-    is_stray[list(settings.views)] = stray_views(posed, fitted)
+    is_stray[list(settings.views)] = stray_views(posed, fitted, predicted)
     if is_stray.any() and settings.corrections and (sampled := Row.of(row, readings)):
         is_suspect = suspect_views(sampled, calibration.angles) & ~calibration.bad_views
         if (is_suspect & is_stray).any():
             calibration = calibration.without_views(is_suspect)
             posed = pose(lambda _: readings, [[row]], settings, calibration, stages)
             fitted, result = _fit(posed, shared.smoothing(row), stages, {})
-    return SolvedRow(review(posed, fitted), result)
+            predicted = posed.model(0).project(result.u)[..., None]
+    return SolvedRow(review(posed, fitted, predicted), result)
 
 
 def _fit(posed: Posed, smoothing: Smoothing, stages: Stages, state: State) -> tuple[Fitted, Result]:

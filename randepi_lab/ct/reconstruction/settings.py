@@ -48,6 +48,8 @@ class Settings:
     middle_bin: float | None = None
     #: A hash of the scan's mask.
     mask: str | None = None
+    #: The first slice of a band, and the one after its last.
+    slices: tuple[int, int] | None = None
 
     @classmethod
     def of(cls, scan: Scan, **options: Any) -> "Settings":

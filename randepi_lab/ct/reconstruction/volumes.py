@@ -1,53 +1,81 @@
-"""A whole scan as one volume, whose fit is a run of the compact solver."""
+"""A scan as one volume, whose fit is a run of the compact solver on a team of slabs.
+
+This process reads and corrects the rows, and hands each to the member that owns it. It then asks
+the team for one epoch at a time.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, nullcontext
 from typing import Protocol
 
 import numpy as np
 
 from ...scans.rows import RowReader
-from ...solver.compact.driver import CompactDriver, State
-from ...solver.compact.parameters import CompactParameters
+from ...solver.compact.driver import Outcome
+from ...solver.compact.teams import Team, pieces
+from ...support.archive import Piece
+from ...support.checks import Array
 from ...support.progress import Stages, on_interrupt
 from ...support.signals import clean_termination
 from ..calibration.sinograms import rms
+from ..projectors.cone import ConeGeometry
+from .band import pose_band
 from .fitting import Fit
 from .outcome import Fitted, Reconstruction
 from .posing import Posed, pose
 from .radius import choose_multiplier
 from .review import review
+from .settings import Settings
+from .slab import Slab
 from .survey import Survey
 
 
 class Checkpoint(Protocol):
-    """Where a run keeps its state."""
+    """Where a run keeps the driver's state, which is a text, and the pieces of its variables."""
 
-    def load(self) -> State:
+    def state(self) -> str:
         """Return the stored state, which is empty if there is none."""
 
-    def save(self, state: State, force: bool) -> None:
-        """Store the state if that is due, or if `force`."""
+    def pieces(self) -> Iterable[Piece]: ...
 
-    def save_last(self, state: State) -> None:
-        """Store the state of a run that has ended."""
+    def is_due(self) -> bool: ...
+
+    def save(self, state: str, pieces: Iterable[Piece], is_last: bool = False) -> None: ...
 
 
 def reconstruct_whole(
     survey: Survey,
     reader: RowReader,
+    team: Team,
     stages: Stages,
-    check_room: Callable[[Posed], None],
+    check_room: Callable[[ConeGeometry], None],
     checkpoint: Checkpoint | None = None,
 ) -> Reconstruction:
-    """Pose, fit and review the reader's rows as one volume. `check_room` may refuse its grid."""
+    """Pose, fit and review a volume or a band. `check_room` may refuse its grid.
+
+    The result's large arrays are the team's own.
+    """
     settings, calibration = survey.settings, survey.checked_calibration(stages)
-    rows = np.reshape(reader.rows, (-1, settings.binning)).tolist()
+
+    def allocate(rows: int) -> Array:
+        shape = len(settings.views), calibration.bins // settings.binning, rows
+        team.start(min(len(team.rooms()), rows), Slab, shape)
+        data: Array = team.array("data")
+        return data
+
     with closing(reader):
-        posed = pose(reader.read, rows, settings, calibration, stages)
-    check_room(posed)
-    return review(posed, _fit(posed, stages, checkpoint))
+        if settings.slices:
+            posed, guide = pose_band(reader, settings, calibration, stages, allocate)
+        else:
+            rows = np.reshape(reader.rows, (-1, settings.binning)).tolist()
+            data = allocate(len(rows))
+            posed = guide = pose(reader.read, rows, settings, calibration, stages, data)
+    assert posed.cone
+    check_room(posed.cone)
+    fitted = _fit(posed, guide, team, stages, checkpoint)
+    stages.begin("checking the residual")
+    return review(posed, fitted, team.array("predicted"))
 
 
 def first_multiplier(posed: Posed, stages: Stages) -> float:
@@ -59,18 +87,45 @@ def first_multiplier(posed: Posed, stages: Stages) -> float:
     return choose_multiplier(Fit(model, sinogram, posed.settings.seed, stages))
 
 
-def _fit(posed: Posed, stages: Stages, checkpoint: Checkpoint | None) -> Fitted:
-    """Run the compact solver. Ctrl-C and SIGTERM let the epoch end, so that it can be stored."""
-    settings, p = posed.settings, CompactParameters()
-    count = int(np.isfinite(posed.data).sum())
+def _fit(
+    posed: Posed, guide: Posed, team: Team, stages: Stages, checkpoint: Checkpoint | None
+) -> Fitted:
+    """Solve from the checkpoint if there is one, and otherwise with the `guide`'s weight."""
+    settings, count = posed.settings, int(posed.usable.sum())
     epsilon = None if settings.sigma is None else count * settings.sigma**2
 
     stages.begin("choosing the radius")
-    stored = checkpoint.load() if checkpoint else {}
-    multiplier = 1.0 if stored else first_multiplier(posed, stages)
-    driver = CompactDriver(posed.volume_problem(p), multiplier, epsilon, p)
-    if stored:
-        driver.restore(stored)
+    state = checkpoint.state() if checkpoint else ""
+    multiplier = 1.0 if state else first_multiplier(guide, stages)
+    stages.begin("solving")
+    problem = posed.cone, posed.signed_angles, settings.rings
+    names = team.call("set_up", *problem, multiplier, epsilon)
+    if checkpoint and state:
+        _restore({name: team.array(name) for name in names}, checkpoint.pieces())
+        team.call("resume", state)
+    outcome = _iterate(team, names, settings, stages, checkpoint)
+
+    is_at_ceiling = team.call("finish")
+    given = settings.sigma if outcome.epsilon == epsilon else None
+    return Fitted(
+        u=team.array("u"),
+        offsets=team.array("offsets")[..., :],
+        sigma=given or math.sqrt(outcome.epsilon / count),
+        status=outcome.status,
+        epochs=outcome.epochs,
+        gap=outcome.gap,
+        is_at_ceiling=is_at_ceiling,
+    )
+
+
+def _iterate(
+    team: Team,
+    names: Sequence[str],
+    settings: Settings,
+    stages: Stages,
+    checkpoint: Checkpoint | None,
+) -> Outcome:
+    """Take the steps. Ctrl-C and SIGTERM let the epoch end, so that it can be stored."""
     signals = list[bool]()
 
     def interrupt() -> None:
@@ -78,26 +133,34 @@ def _fit(posed: Posed, stages: Stages, checkpoint: Checkpoint | None) -> Fitted:
             raise KeyboardInterrupt
         signals.append(True)
 
-    def must_stop() -> bool:
-        stages.update()
-        is_stopped = bool(signals)
-        if checkpoint:
-            checkpoint.save(driver.stored(), force=is_stopped)
-        return is_stopped
-
-    stages.begin("solving")
+    limits = settings.tol, settings.seed, settings.max_epochs
     terminating = clean_termination(lambda: signals.append(True)) if checkpoint else nullcontext()
     with terminating, on_interrupt(interrupt):
-        outcome = driver.run(settings.tol, settings.seed, settings.max_epochs, must_stop)
-        if checkpoint and outcome.status != "stopped":
-            checkpoint.save_last(driver.stored())
-    given = settings.sigma if outcome.epsilon == epsilon else None
-    return Fitted(
-        u=driver.iteration.u.copy(),
-        offsets=driver.iteration.offsets.reshape(posed.data.shape[1:]),
-        sigma=given or math.sqrt(outcome.epsilon / count),
-        status=outcome.status,
-        epochs=outcome.epochs,
-        gap=outcome.gap,
-        is_at_ceiling=bool(0 < driver.problem.ceiling <= driver.iteration.u.max()),
-    )
+        outcome: Outcome | None = None
+        while outcome is None:
+            outcome = team.call("step", *limits)
+            if outcome is None:
+                stages.update()
+            is_stopped, has_ended = bool(signals) and outcome is None, outcome is not None
+            if checkpoint and (is_stopped or has_ended or checkpoint.is_due()):
+                checkpoint.save(team.call("stored_state"), _pieces_of(team, names), has_ended)
+            if is_stopped:
+                outcome = team.call("stop")
+    return outcome
+
+
+def _pieces_of(team: Team, names: Sequence[str]) -> Iterator[Piece]:
+    for name in names:
+        values = team.array(name)
+        for run in pieces(values.shape):
+            yield Piece(name, run.start, np.ascontiguousarray(values[..., run]))
+
+
+def _restore(variables: dict[str, Array], stored: Iterable[Piece]) -> None:
+    """Copy in each piece that fits its array. The solver mends whatever is then missing."""
+    for name, start, values in stored:
+        if name in variables:
+            *others, length = variables[name].shape
+            count, rest = divmod(values.size, math.prod(others))
+            if count and not rest and 0 <= start <= length - count:
+                variables[name][..., start : start + count] = values.reshape(*others, count)

@@ -39,9 +39,14 @@ def write(
     pixel: float,
     spacing: float | None,
     unit: str,
+    first_slice: int = 0,
 ) -> None:
-    """Write one image or several, holding one at a time. `spacing` is None if it is uneven."""
+    """Write the images as they come, singly or in runs. `spacing` is None if it is uneven.
+
+    `first_slice` says where a band lies in its whole volume.
+    """
     facts: dict[str, str | float] = {"unit": unit} | ({"spacing": spacing} if spacing else {})
+    facts |= {"first_slice": first_slice} if first_slice else {}
     suffix = path.suffix.lower()
     begin = _begin_tiff if suffix in TIFF else _begin_hdf5 if suffix in HDF5 else _begin_nrrd
     start = begin(path, shape, pixel, facts)
@@ -101,6 +106,7 @@ def _begin_nrrd(
     scale, count = MILLIMETRES.get(str(facts["unit"])), len(shape)
     sides = np.array([pixel, pixel, facts.get("spacing", pixel)][:count]) * (scale or 1.0)
     directions = (",".join(map(repr, vector)) for vector in np.diag(sides).tolist())
+    height = float(sides[-1] * float(facts.get("first_slice", 0)))
     fields = [
         "NRRD0004",
         "type: float",
@@ -108,6 +114,7 @@ def _begin_nrrd(
         "space: left-posterior-superior" if count == 3 else "space dimension: 2",
         f"sizes: {' '.join(map(str, shape[::-1]))}",
         f"space directions: {' '.join(f'({vector})' for vector in directions)}",
+        *([f"space origin: (0,0,{height!r})"] if height else []),
         f"kinds:{' domain' * count}",
         "endian: little",
         "encoding: raw",

@@ -6,7 +6,8 @@
 | 1 to 3 | They have no kind, no hash of the image and no codes. Their job includes `max_epochs`. |
 | 1 to 3 | They read no handedness, central row, element height or Phoenix file. |
 
-A volume's checkpoint of format 1 goes with outputs of format 3.
+A volume's checkpoint of format 1 goes with outputs of format 3. Its arrays are whole and flat,
+where format 2 has pieces.
 """
 
 import hashlib

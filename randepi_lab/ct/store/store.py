@@ -35,6 +35,7 @@ from .job import UNFINISHED, Job, Kind, identity
 #: The names of the parts of each kind of job, as patterns.
 PARTS = {"slice": "slice.npz", "stack": "row_*.npz", "volume": "volume.npz"}
 _REMEDY = "delete it or name another output"
+_REDO = "delete that file, and the same call does its work again"
 
 
 class Found(NamedTuple):
@@ -154,18 +155,24 @@ class Store:
         """Return the part that holds the solver's state, for a single row or a volume."""
         return self.folder / PARTS[kind]
 
-    def save_part(self, job: Job, part: Path, arrays: dict[str, Any], rows: Iterable[int]) -> None:
+    def save_part(
+        self,
+        job: Job,
+        part: Path,
+        arrays: dict[str, Any],
+        rows: Iterable[int],
+        pieces: Iterable[archive.Piece] = (),
+    ) -> None:
         """Store some arrays, marked with the job's settings and with the hashes of some rows."""
         readings = json.dumps({str(row): job.readings[str(row)] for row in rows})
         marks = {"job": job.identity, "readings": readings}
-        archive.save(part, _archive_kind(job), arrays | marks)
+        archive.save(part, _archive_kind(job), arrays | marks, pieces)
 
     def load_part(self, job: Job, part: Path) -> dict[str, Array]:
         """Return a part's arrays, or none if it is absent. Another job's raises a ValueError."""
         if not part.exists():
             return {}
-        remedy = "delete that file, and the same call does its work again"
-        arrays = old_formats.upgraded_part(archive.load(part, _archive_kind(job), remedy), job)
+        arrays = old_formats.upgraded_part(archive.load(part, _archive_kind(job), _REDO), job)
         what = f"{self.folder} holds {'a volume' if job.kind == 'volume' else 'slices'}"
         if str(arrays.pop("job", "")) != job.identity:
             raise ValueError(f"{what} from another scan or other settings: {_REMEDY}")
@@ -174,6 +181,10 @@ class Store:
                 f"{what} from another scan, or this one has changed in row {changed[0]}: {_REMEDY}"
             )
         return arrays
+
+    def load_pieces(self, job: Job, part: Path) -> Iterator[archive.Piece]:
+        """Yield the pieces of a part that `load_part` has accepted."""
+        return archive.load_pieces(part, _archive_kind(job), _REDO)
 
     def remove_parts(self, job: Job, parts: Iterable[Path]) -> None:
         """Remove those of these parts that are the job's own, and then an empty folder."""
@@ -210,8 +221,9 @@ class Store:
         document |= {"settings": settings.describe()} | ({"readings": readings} if readings else {})
         unit = settings.length_unit or ("unit" if settings.bin_width else "pixel")
         spacing = _spacing(kind, settings, records)
+        first = settings.slices[0] if settings.slices else 0
         with archive.atomic(self.path) as scratch:
-            images.write(scratch, slices, shape, settings.pixel_size, spacing, unit)
+            images.write(scratch, slices, shape, settings.pixel_size, spacing, unit, first)
             document["sha256"] = _file_hash(scratch)
             with archive.atomic(self._next_document) as text:
                 text.write_text(to_json(document, indent=1), encoding="utf-8")

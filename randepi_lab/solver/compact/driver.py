@@ -10,25 +10,23 @@ are two ways to run.
 
 Either way, "converged" means that `checker` has found the volume to be feasible, and its objective
 to be within `tol` of a lower bound on the optimum.
+
+Each member of a team has a driver for its slab. Every decision here rests on numbers of the whole
+volume, which are the same for all the members, so they all decide alike.
 """
 
 import json
 import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
 from ...support.vectors import DOUBLE, ROUNDING_UNITS, SINGLE
-from ..primal_weight import StepRule
+from ..primal_weight import StepRule, StepSizes
 from . import checker, search
 from .iteration import CompactIteration
 from .parameters import CompactParameters
 from .problem import VolumeProblem
-
-#: The named arrays from which a run can go on.
-State = dict[str, Any]
 
 
 @dataclass
@@ -66,6 +64,7 @@ class CompactDriver:
     ) -> None:
         """`multiplier` is the lambda to keep or, with an `epsilon`, the one to start from."""
         self.problem, self.given_epsilon, self.p = problem, epsilon, p
+        self._best_constant = problem.best_constant()
         self.iteration = CompactIteration(problem, p)
         gradient_norms = np.sqrt([problem.squared_gradient_norm])
         self.rule = StepRule(gradient_norms, self.iteration.block_norms, np.array([p.tv_share]))
@@ -79,31 +78,42 @@ class CompactDriver:
             return None
         return max(self.given_epsilon, self.state.raised_epsilon)
 
-    def stored(self) -> State:
-        """Return all that a later run needs to go on from here. The arrays are not copied."""
-        return self.iteration.variables() | {"state": json.dumps(asdict(self.state))}
+    def stored_state(self) -> str:
+        """Return what a later run needs to go on from here, besides the iteration's variables."""
+        return json.dumps(asdict(self.state))
 
-    def restore(self, stored: State) -> None:
-        """Go on from a stored state, and empty it. A corrupt one cannot lead to a false proof."""
-        self.state = CompactState(**json.loads(str(stored["state"])))
+    def resume(self, stored_state: str) -> None:
+        """Go on from stored variables and their state. Corrupt ones cannot give a false proof."""
+        self.state = CompactState(**json.loads(stored_state))
         # Only this run's own proof may replace the user's epsilon.
         self.state.raised_epsilon = 0.0
-        self.iteration.restore(stored)
+        self.iteration.repair()
 
-    def run(self, tol: float, seed: int, max_epochs: int, must_stop: Callable[[], bool]) -> Outcome:
-        """Iterate until there is a proof. A run can be resumed wherever it asks `must_stop`."""
-        state, iteration = self.state, self.iteration
-        while True:
-            if outcome := self._constant_proof() or self._proof(tol):
-                return outcome
-            if self.epsilon is not None and state.epochs >= state.next_change:
-                self._adjust_multiplier(self.epsilon, tol)
-            is_stopped = must_stop()
-            if is_stopped or state.epochs >= max_epochs:
-                break
-            self._advance(seed, tol)
+    def run(self, tol: float, seed: int, max_epochs: int) -> Outcome:
+        """Take steps until the run ends."""
+        while not (outcome := self.step(tol, seed, max_epochs)):
+            pass
+        return outcome
+
+    def step(self, tol: float, seed: int, max_epochs: int) -> Outcome | None:
+        """Return the outcome if the run has ended, and otherwise run one more epoch.
+
+        A run can be stored and resumed between any two calls.
+        """
+        if outcome := self._constant_proof() or self._proof(tol):
+            return outcome
+        if self.epsilon is not None and self.state.epochs >= self.state.next_change:
+            self._adjust_multiplier(self.epsilon, tol)
+        if self.state.epochs >= max_epochs:
+            return self.unproved("max_epochs")
+        self._advance(seed, tol)
+        return None
+
+    def unproved(self, status: str) -> Outcome:
+        """Return the outcome of a run that ends with no proof."""
+        iteration = self.iteration
         epsilon = self.epsilon or checker.misfit(self.problem, iteration.u, iteration.offsets)
-        return Outcome("stopped" if is_stopped else "max_epochs", epsilon, 1.0, state.epochs)
+        return Outcome(status, epsilon, 1.0, self.state.epochs)
 
     def _advance(self, seed: int, tol: float) -> None:
         """Run one epoch, and note whether the estimated gap is small."""
@@ -111,18 +121,30 @@ class CompactDriver:
         multiplier = state.multiplier
         if state.epochs < p.warm_up_epochs:
             multiplier *= p.warm_up_fraction
-        damping = p.damping_scale / math.sqrt(state.multiplier * self.problem.largest)
-        damping = min(max(damping, p.least_damping), p.most_damping)
-        self.rule.tau = 1 / (damping * multiplier * self.rule.coupling)
         # Each epoch has its own random stream, so a resumed run draws as an unbroken one does.
         rng = np.random.default_rng([seed, state.epochs])
-        misfit = iteration.run(multiplier, self.rule.steps(p), rng)
+        misfit = iteration.run(multiplier, self._steps(multiplier), rng)
         state.epochs += 1
 
         objective = self._objective()
         estimate = checker.data_part(self.problem, iteration.w, self.epsilon or misfit)
         is_calm = abs(objective - estimate) <= p.gap_trigger * tol * objective
         state.calm_epochs = state.calm_epochs + 1 if is_calm else 0
+
+    def _steps(self, multiplier: float) -> StepSizes:
+        problem, state, p = self.problem, self.state, self.p
+        damping = p.damping_scale / math.sqrt(state.multiplier * problem.largest)
+        tau = 1 / (max(damping, p.least_damping) * multiplier * self.rule.coupling)
+        level = problem.usual(self.iteration.u[..., problem.slices.own])
+        self.rule.tau = min(tau, p.longest_step * level) if level else tau
+        steps = self.rule.steps(p)
+        if state.epochs >= p.bold_epochs:
+            return steps
+        return replace(
+            steps,
+            terms=[p.bold_tv_factor * rho for rho in steps.terms],
+            blocks=[p.bold_data_factor * rho for rho in steps.blocks],
+        )
 
     def _objective(self) -> float:
         return checker.objective(self.problem, self.iteration.u, self.iteration.offsets)
@@ -155,7 +177,7 @@ class CompactDriver:
         better solution of the penalised problem than the iterate, as it is for a scan of air.
         """
         problem, state, iteration = self.problem, self.state, self.iteration
-        level, least_misfit = problem.best_constant
+        level, least_misfit = self._best_constant
         if self.epsilon is not None:
             is_worth_checking = not state.epochs and least_misfit <= 2 * self.epsilon
         elif state.epochs and not state.epochs % self.p.check_epochs:

@@ -1,22 +1,26 @@
 """The search for a dual point near the iterate's that proves something. `checker` has the symbols.
 
-Nothing here is trusted, so it may use float32 and the fast projector.
+Nothing here is trusted, so it may use float32.
 
-The iterate's t = Psi^T z + Phi^T w is slightly negative in many voxels. D counts that *shortfall*
-U times, which ruins it. Three steps remove the shortfall.
+The iterate's t = Psi^T z + Phi^T w is slightly negative in many voxels. D counts that *shortfall*,
+max(-t, 0), U times, which ruins it. Three steps remove the shortfall.
 
 1. Shrink z and w by a common factor. That lowers D, but leaves z room to move in its unit balls.
-2. Move z so as to minimise |max(-t, 0)|^2, by FISTA, the accelerated projected gradient method.
+2. Move z to P(z + Psi q), where P projects each vector onto the unit ball. The *potential* q has
+   one number for each voxel, and so takes a third of the memory that a new z would. Raising q in
+   a voxel raises t there, and lowers it in the neighbours. So q is raised by a multiple of the
+   shortfall again and again, with the momentum of Nesterov's accelerated gradient method.
 3. Add a constant, `w_shift`, to w. Phi has no negative entry, so that raises t in every voxel, by
    w_shift times the voxel's coverage. It costs D about w_shift times the sum of the data.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ...problem.terms.total_variation import ball_factor
 from ...support.checks import Array
 from ...support.jit import kernel, larger
 from ...support.threads import share_out
@@ -25,9 +29,11 @@ from .parameters import CompactParameters
 from .problem import VolumeProblem
 
 #: Roughly what one pass of the kernels below takes for each voxel.
-NANOSECONDS = 1.5
+NANOSECONDS = 1.0
 #: The shifts that are tried, as multiples of the largest shortfall over the largest coverage.
 SHIFTS = np.r_[0, 2.0 ** np.arange(-3, 4, 0.5)]
+#: The search gives up if the rate of this many rounds would not get it there in those that remain.
+RATE_ROUNDS = 3
 
 
 def dual_point(
@@ -38,39 +44,31 @@ def dual_point(
     goal: float,
     max_steps: int,
     p: CompactParameters,
-) -> tuple[Array, Array] | None:
-    """Return a new z and w whose D should reach `goal`, or None if none is found.
+) -> tuple[Iterator[Array], Array] | None:
+    """Return the planes of a new z, and a new w, whose D should reach `goal`, or else None.
 
-    `max_steps` is the most FISTA steps to take on z.
+    `max_steps` is the most steps to take on q.
     """
-    w = _with_bounded_sums(problem, w, 1)
-    estimate = data_part(problem, w, epsilon)
+    bounded = _with_bounded_sums(problem, w, 1)
+    estimate = data_part(problem, bounded, epsilon)
     if not estimate > goal:
         return None
     # Half of the slack goes into shrinking, and half is left for the shift.
     slack = estimate - goal
     factor = np.float32(1 - slack / 2 / estimate)
-    w *= factor
-    z = (factor * z).reshape(3, *problem.shape)
+    back_projection = problem.adjoint(bounded, np.float32)
+    back_projection *= factor
+    del bounded  # The next step needs the most memory of all, so this is computed again after it.
 
-    back_projection = problem.adjoint(w)
-    ahead, shortfall = z.copy(), np.empty_like(back_projection)
-    rounds, last_cost = max_steps // p.round_steps, math.inf
-    step = 1 / problem.squared_gradient_norm
-    for done in range(1, rounds + 1):
-        for k in range((done - 1) * p.round_steps, done * p.round_steps):
-            _in_planes(problem, _shortfall, ahead, problem.slope, back_projection, shortfall)
-            _in_planes(problem, _fista_step, z, ahead, shortfall, problem.slope, step, k / (k + 3))
-        _in_planes(problem, _shortfall, z, problem.slope, back_projection, shortfall)
-        w_shift, cost = _cheapest_shift(problem, shortfall, offset_cost=0.0)
-        if cost < slack / 2:
-            w += np.float32(w_shift)
-            return z, w
-        rate = min(cost / last_cost, 1.0)
-        if cost * rate ** (rounds - done) > slack / 2:  # At this rate the rounds will not suffice.
-            break
-        last_cost = cost
-    return None
+    found = _potential(problem, z, factor, back_projection, slack / 2, max_steps, p)
+    if found is None:
+        return None
+    del back_projection
+    q, w_shift = found
+    new_w = _with_bounded_sums(problem, w, 1)
+    new_w *= factor
+    new_w += np.float32(w_shift)
+    return _moved_planes(z, factor, q, problem.slope), new_w
 
 
 def dual_ray(problem: VolumeProblem, w: Array, epsilon: float) -> Array | None:
@@ -80,30 +78,77 @@ def dual_ray(problem: VolumeProblem, w: Array, epsilon: float) -> Array | None:
     if not slack > 0:
         return None
     # Every sum of w over the views must be zero, so with offsets the shift is itself a violation.
-    offset_cost = problem.has_offsets * problem.ceiling * w.size
-    w_shift, cost = _cheapest_shift(problem, np.maximum(-problem.adjoint(w), 0), offset_cost)
+    readings = problem.total(w[..., problem.rows.own].size)
+    offset_cost = problem.has_offsets * problem.ceiling * readings
+    shortfall = np.maximum(-problem.adjoint(w, np.float32), 0)
+    w_shift, cost = _cheapest_shift(problem, shortfall, offset_cost)
     return w + np.float32(w_shift) if cost < slack else None
+
+
+def _potential(
+    problem: VolumeProblem,
+    z: Array,
+    factor: np.float32,
+    back_projection: Array,
+    allowance: float,
+    max_steps: int,
+    p: CompactParameters,
+) -> tuple[Array, float] | None:
+    """Return a q and a `w_shift` that cost D less than the `allowance`, or else None."""
+    q, plain, shortfall = (np.zeros(problem.shape, np.float32) for _ in range(3))
+    step, slope = np.float32(1 / problem.squared_gradient_norm), np.float32(problem.slope)
+    rounds, costs = max_steps // p.round_steps, list[float]()
+    for done in range(1, rounds + 1):
+        for k in range((done - 1) * p.round_steps, done * p.round_steps):
+            _in_planes(
+                problem, _raise_potential, q, plain, shortfall, step, np.float32(k / (k + 3))
+            )
+            problem.slices.refresh(q)
+            _in_planes(problem, _shortfall, z, factor, q, slope, back_projection, shortfall)
+        w_shift, cost = _cheapest_shift(problem, shortfall, offset_cost=0.0)
+        if cost < allowance:
+            return q, w_shift
+        costs.append(cost)
+        # With momentum the cost falls unevenly, so its rate is a mean over the last few rounds.
+        if span := min(done - 1, RATE_ROUNDS):
+            rate = min(cost / costs[-1 - span], 1.0) ** (1 / span)
+            if not cost * rate ** (rounds - done) <= allowance:
+                break
+    return None
+
+
+def _moved_planes(z: Array, factor: np.float32, q: Array, slope: float) -> Iterator[Array]:
+    """Yield the planes of factor z + Psi q. The checker applies P."""
+    for i, plane in enumerate(q):
+        moved = factor * z[:, i]
+        moved[0] += q[min(i + 1, len(q) - 1)] - plane
+        moved[1, :-1] += np.diff(plane, axis=0)
+        moved[2, :, :-1] += slope * np.diff(plane, axis=1)
+        yield moved
 
 
 def _with_bounded_sums(problem: VolumeProblem, w: Array, limit: float) -> Array:
     """Return a copy of w. With offsets, its sums over the views are brought within +-limit."""
-    if not problem.has_offsets:
-        return w.copy()
-    sums, is_measured = w.sum(axis=0, dtype=float), problem.is_measured
-    excess = (sums - sums.clip(-limit, limit)) / is_measured.sum(axis=0).clip(1)
-    return np.asarray(w - is_measured * excess.astype(w.dtype))
+    bounded = w.copy()
+    if problem.has_offsets:
+        sums, is_measured = w.sum(axis=0, dtype=float), np.isfinite(problem.data)
+        excess = (sums - sums.clip(-limit, limit)) / is_measured.sum(axis=0).clip(1)
+        np.subtract(bounded, excess.astype(w.dtype), out=bounded, where=is_measured)
+    return bounded
 
 
 def _cheapest_shift(
     problem: VolumeProblem, shortfall: Array, offset_cost: float
 ) -> tuple[float, float]:
     """Return the best `w_shift`, and what it and the remaining shortfall cost D."""
-    is_short = shortfall > 0
-    sizes, coverage = shortfall[is_short], problem.coverage[is_short]
-    shifts = SHIFTS * float(sizes.max(initial=0.0) / (coverage.max(initial=0.0) or 1.0))
-    left = [(sizes - shift * coverage).clip(0).sum(dtype=float) for shift in shifts.tolist()]
-    data_sum = max(float(np.nansum(problem.data, dtype=float)), 0.0)
-    costs = (data_sum + offset_cost) * shifts + problem.ceiling * np.array(left)
+    largest = problem.maximum(problem.slices.clear(shortfall).max())
+    shifts = SHIFTS * largest / (problem.maximum(problem.coverage.max()) or 1.0)
+    left = np.zeros(shifts.size)
+    for sizes, coverage in zip(shortfall, problem.coverage, strict=True):
+        is_short = sizes > 0
+        left += (sizes[is_short] - shifts[:, None] * coverage[is_short]).clip(0).sum(axis=1)
+    price = max(problem.data_sum, 0.0) + offset_cost
+    costs = price * shifts + problem.ceiling * problem.rows.links.total(left)
     return float(shifts[np.argmin(costs)]), float(costs.min())
 
 
@@ -114,57 +159,49 @@ def _in_planes(problem: VolumeProblem, job: Callable[..., None], *arguments: Any
 
 @kernel
 def _shortfall(
-    z: Array, slope: float, back_projection: Array, out: Array, start: int, stop: int
-) -> None:
-    """Write max(-t, 0) in some planes. z is taken to be zero on the far faces."""
-    zero, gain = np.float32(0), np.float32(slope)
-    _, height, width = out.shape
-    for i in range(start, stop):
-        for j in range(height):
-            line, across = out[i, j], z[2, i, j]
-            before, has_before = z[0, max(i - 1, 0), j], np.float32(i > 0)
-            above, has_above = z[1, i, max(j - 1, 0)], np.float32(j > 0)
-            for k in range(width):
-                own = z[0, i, j, k] + z[1, i, j, k] + gain * across[k] - back_projection[i, j, k]
-                line[k] = own - has_before * before[k] - has_above * above[k]
-            for k in range(width - 1):
-                line[np.uintp(k + 1)] = larger(line[np.uintp(k + 1)] - gain * across[k], zero)
-            line[0] = larger(line[0], zero)
-
-
-@kernel
-def _fista_step(
     z: Array,
-    ahead: Array,
-    shortfall: Array,
+    factor: float,
+    q: Array,
     slope: float,
-    step: float,
-    momentum: float,
+    back_projection: Array,
+    out: Array,
     start: int,
     stop: int,
 ) -> None:
-    """In some planes, set z' = P(ahead + step Psi shortfall) and extrapolate `ahead` from it.
-
-    P projects each vector onto the unit ball, and ahead becomes z' + momentum (z' - z).
-    """
-    depth, height, width = shortfall.shape
-    gain, rho, one = np.float32(slope), np.float32(step), np.float32(1)
-    differences, new = np.zeros(width, np.float32), np.empty((3, width), np.float32)
-    for i in range(start, stop):
+    """In some planes, write max(-t, 0) for t = Psi^T P(factor z + Psi q) + `back_projection`."""
+    depth, height, width = out.shape
+    zero, one = np.float32(0), np.float32(1)
+    # The moved z in the plane before, in the row above, and along the row after a zero.
+    z_deep = np.zeros(height * width, np.float32)
+    z_down = np.zeros(width, np.float32)
+    z_across = np.zeros(width + 1, np.float32)
+    differences, t = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    for i in range(max(start - 1, 0), stop):  # The plane before the first only fills z_deep.
+        behind = min(i + 1, depth - 1)
         for j in range(height):
-            line = shortfall[i, j]
-            behind = shortfall[min(i + 1, depth - 1), j]
-            below = shortfall[i, min(j + 1, height - 1)]
+            below, row = min(j + 1, height - 1), np.uintp(j * width)
             for k in range(width - 1):
-                differences[k] = gain * (line[np.uintp(k + 1)] - line[k])
+                differences[k] = slope * (q[i, j, np.uintp(k + 1)] - q[i, j, k])
             for k in range(width):
-                deep = ahead[0, i, j, k] + rho * (behind[k] - line[k])
-                down = ahead[1, i, j, k] + rho * (below[k] - line[k])
-                across = ahead[2, i, j, k] + rho * differences[k]
-                shrink = one / np.sqrt(larger(deep * deep + down * down + across * across, one))
-                new[0, k], new[1, k], new[2, k] = shrink * deep, shrink * down, shrink * across
-            for axis in range(3):
-                for k in range(width):
-                    change = new[axis, k] - z[axis, i, j, k]
-                    ahead[axis, i, j, k] = new[axis, k] + np.float32(momentum) * change
-                    z[axis, i, j, k] = new[axis, k]
+                deep = factor * z[0, i, j, k] + (q[behind, j, k] - q[i, j, k])
+                down = factor * z[1, i, j, k] + (q[i, below, k] - q[i, j, k])
+                across = factor * z[2, i, j, k] + differences[k]
+                shrink = ball_factor(deep * deep + down * down + across * across, one)
+                deep, down, across = shrink * deep, shrink * down, slope * shrink * across
+                t[k] = z_deep[row + np.uintp(k)] - deep + z_down[k] - down - across
+                z_deep[row + np.uintp(k)], z_down[k], z_across[k + 1] = deep, down, across
+            for k in range(width if i >= start else 0):
+                out[i, j, k] = larger(-(t[k] + z_across[k] + back_projection[i, j, k]), zero)
+
+
+@kernel
+def _raise_potential(
+    q: Array, plain: Array, shortfall: Array, step: float, momentum: float, start: int, stop: int
+) -> None:
+    """In some planes, set plain' = q + step shortfall, q = plain' + momentum (plain' - plain)."""
+    for i in range(start, stop):
+        for j in range(q.shape[1]):
+            for k in range(q.shape[2]):
+                new = q[i, j, k] + step * shortfall[i, j, k]
+                q[i, j, k] = new + momentum * (new - plain[i, j, k])
+                plain[i, j, k] = new

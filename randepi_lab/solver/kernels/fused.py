@@ -15,20 +15,14 @@ and z_hat needs only the changes of z at the neighbours *behind* it, which are a
 pass goes through the rows of each plane in turn, and keeps those changes in small buffers.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...problem.terms.total_variation import ball_factor
 from ...support.checks import Array, PerEntry
 from ...support.jit import at, clamp, kernel
-from ...support.threads import MAX_THREADS, share_out
-from .image_kernels import Box, descend
-
-#: Threads share a volume in *slabs* of at least this many voxels.
-SLAB_VOXELS = 1 << 19
-#: Roughly what the pass takes for each voxel.
-NANOSECONDS = 3.0
+from .image_kernels import Box
 
 
 class TVSteps(NamedTuple):
@@ -62,21 +56,15 @@ def tv_pass(
     isotropic: bool,
     weight: PerEntry,
     box: Box,
-    span: tuple[int, int],
-) -> Array:
+) -> None:
     """Update z and t, and then either u or, unless `moves_u`, t_bar.
 
     `image` holds u, t and t_bar. `plane` holds the axes down and across a plane, and its height and
     width. `deep` is None in 2-D, and numba then compiles no code for it.
-
-    Only the rows in `span` are updated, counted through all planes. A span that begins after the
-    first plane lacks the change of z in the plane before it. So in its own first plane, the
-    step on u is put off. The changes that the next span lacks are returned. See `tv_pass_in_parts`.
     """
     u, t, t_bar = image
     columns, lower, upper = box
     down, across, height, width = plane
-    first_row, last_row = span
     rows = down.z.size // width
     real = u.dtype.type
     index = np.uintp  # An unsigned index saves numba's check for negative ones.
@@ -90,7 +78,7 @@ def tv_pass(
     down_changes = np.zeros(2 * width, real)
     deep_changes = np.zeros(0 if deep is None else (height + 1) * width, real)
 
-    for row in range(first_row, last_row):
+    for row in range(rows):
         has_below = row % height < height - 1
         has_behind = row < rows - height
         # Where this row and the two rows ahead of it start in u.
@@ -137,7 +125,6 @@ def tv_pass(
                 deep[0][k] = z_deep
                 deep_changes[deep_now + j] = at(weight, k) * real(has_behind) * (z_deep - old_deep)
 
-        lacks_changes = first_row > 0 and row < first_row + height
         for i in range(width):
             j = index(i)
             k = start + j
@@ -148,53 +135,8 @@ def tv_pass(
                 z_hat += real(deep.slope) * change
             t[k] = total = t[k] + (z_hat + w_hat[k])
             extrapolated = total + (z_hat + real(steps.w_weight) * w_hat[k])
-            if moves_u and not lacks_changes:
+            if moves_u:
                 moved = u[k] - real(steps.tau) * at(columns, k) * extrapolated
                 u[k] = clamp(moved, at(lower, k), at(upper, k))
             else:
                 t_bar[k] = extrapolated
-    return deep_changes
-
-
-def tv_pass_in_parts(
-    w_hat: Array,
-    steps: TVSteps,
-    moves_u: bool,
-    image: tuple[Array, Array, Array],
-    dual: tuple[Array, Array, float],
-    box: Box,
-) -> None:
-    """Run `tv_pass` on slabs of a volume at once, for isotropic TV with no weights.
-
-    `dual` holds z, as 3 x planes x height x width, each voxel's gain, and the slope across a
-    row. The bounds in `box` are single numbers. The slabs do not depend on the number of threads,
-    so neither does the result.
-    """
-    z, gains, slope = dual
-    _, planes, height, width = z.shape
-    deep, down = (Axis(part.ravel(), 1.0, gains) for part in z[:2])
-    across = Axis(z[2].ravel(), slope, gains)
-    steps = TVSteps(*steps[:2], slope * steps.rho_across, *steps[3:])
-    plane, weight = (down, across, height, width), z.dtype.type(1)
-    count = min(max(w_hat.size // SLAB_VOXELS, 1), MAX_THREADS, planes)
-    edges = [height * (planes * k // count) for k in range(count + 1)]
-    changes_before = {}
-
-    def run(start: int, stop: int) -> None:
-        for k in range(start, stop):
-            span = edges[k], edges[k + 1]
-            changes = tv_pass(w_hat, steps, moves_u, image, deep, plane, True, weight, box, span)
-            changes_before[edges[k + 1]] = changes
-
-    share_out(run, count, NANOSECONDS * w_hat.size)
-
-    # Finish the first plane of each slab, now that the change of z before it is known.
-    for edge in edges[1:-1]:
-        first_plane: Any = slice(edge * width, (edge + height) * width)
-        u, t, t_bar, columns = (np.asarray(x)[first_plane] for x in (*image, box[0]))
-        places = np.arange(edge - height, edge) % (height + 1)
-        change = changes_before[edge].reshape(-1, width)[places].ravel()
-        t += change
-        t_bar += 2 * change
-        if moves_u:
-            descend(u, t_bar, steps.tau, (columns, *box[1:]))

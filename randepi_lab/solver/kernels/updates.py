@@ -100,15 +100,7 @@ class FusedUpdate(ImageUpdate):
         ]
         deep, plane = axes[0] if len(axes) == 3 else None, (*axes[-2:], *tvs[0].sides[-2:])
         box, weight = tuple(map(on_image, descend.box)), on_image(tvs[0].weight)
-        self.arguments: Any = (
-            (u, t, t_bar),
-            deep,
-            plane,
-            len(z) == 1,
-            weight,
-            box,
-            (0, n // tvs[0].sides[-1]),
-        )
+        self.arguments: Any = (u, t, t_bar), deep, plane, len(z) == 1, weight, box
 
     def run(self, chosen: Sequence[int], w_hat: Array, steps: StepSizes, last: bool) -> None:
         if len(chosen) < len(self.z):

@@ -12,10 +12,8 @@ import randepi_lab as rl
 from benchmarks.calibration import volume_scan
 from randepi_lab.cli.command import main
 from randepi_lab.ct.calibration.sinograms import rms
-from randepi_lab.ct.jobs import volume_run
 from randepi_lab.solver.compact.iteration import CompactIteration
 from randepi_lab.study.volumes import ball_views, ball_volume, fdk, simulate_cone_scan
-from randepi_lab.support import memory
 
 from ...conftest import relative
 
@@ -183,10 +181,13 @@ def test_refusals_come_before_any_reading(monkeypatch):
         )
 
     monkeypatch.setattr("randepi_lab.scans.rows.RowReader._pass", lambda *_: pytest.fail("it read"))
-    for module in (memory, volume_run):
-        monkeypatch.setattr(module, "free_memory", lambda *_: 8e9)
-    with pytest.raises(ValueError, match="binning=6 would fit"):
+    monkeypatch.setattr("randepi_lab.solver.compact.teams.free_memory", lambda: 8e9)
+    with pytest.raises(ValueError, match=r"binning=4 would fit.*slices=.*executor="):
         rl.reconstruct_volume(huge(2048))
+    with pytest.raises(ValueError, match="the band needs"):
+        rl.reconstruct_volume(huge(2048), slices=slice(40))
+    with pytest.raises(pytest.fail.Exception, match="it read"):  # This takes over half of 8 GB.
+        rl.reconstruct_volume(huge(2048), slices=slice(24))
     with pytest.raises(ValueError, match="source would lie inside"):
         rl.reconstruct_volume(huge(2048, source_origin=0.1, source_detector=0.3, bin_width=0.1))
     with pytest.raises(ValueError, match="two rows"):

@@ -1,0 +1,120 @@
+"""How a volume is cut into *slabs*, one for each member of a team.
+
+Every member runs the whole solver on its own slab, and all take the same steps. A volume's last
+axis counts slices, and the data's last axis counts detector rows. Each slice and each row has one
+*owner*, and a sum over the volume or the data takes each entry from its owner. A member also holds
+*copies* of some entries that others own:
+
+- the slice on either side of its own, which TV's differences need;
+- every row whose rays cross its slices.
+
+A copy is scratch space. Code that reads copies first refreshes them, or clears them.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ...support.checks import Array
+
+
+class Links:
+    """One member's connections to the others. This class is that of a member who is alone."""
+
+    #: This member's number, counted from 0, and the number of members.
+    rank: int = 0
+    size: int = 1
+
+    def exchange(self, messages: Mapping[int, Any]) -> dict[int, Any]:
+        """Send each message to the member of that rank, and return those members' own messages."""
+        return {}
+
+    def gathered(self, value: Any) -> list[Any]:
+        """Return every member's value, in the order of their ranks."""
+        others = self.exchange({k: value for k in range(self.size) if k != self.rank})
+        return [others.get(k, value) for k in range(self.size)]
+
+    def total(self, value: Any) -> Any:
+        """Add up the members' values. All add in the same order, and so get the very same sum."""
+        return sum(self.gathered(value))
+
+
+def even_parts(count: int, parts: int) -> list[range]:
+    """Cut range(count) into runs whose lengths differ by at most one."""
+    return [range(*ends) for ends in pairwise(count * k // parts for k in range(parts + 1))]
+
+
+def overlap(first: range, second: range) -> range:
+    """Return what two runs have in common."""
+    start = max(first.start, second.start)
+    return range(start, max(start, min(first.stop, second.stop)))
+
+
+def within(part: range, whole: range) -> slice:
+    """Return where a part of a run lies, in an array that holds that run."""
+    return slice(part.start - whole.start, part.stop - whole.start) if part else slice(0, 0)
+
+
+def with_neighbours(owned: Sequence[range]) -> list[range]:
+    """Return each run of slices with the slice on either side, where there is one."""
+    return [range(max(own.start - 1, 0), min(own.stop + 1, owned[-1].stop)) for own in owned]
+
+
+@dataclass(frozen=True)
+class Division:
+    """The run of an axis that each member owns, and the run that it holds, which includes that.
+
+    The methods take this member's array, whose last axis is the run that it holds. All the members
+    must call `refresh` or `add_up` together.
+    """
+
+    links: Links
+    owned: Sequence[range]
+    held: Sequence[range]
+
+    @classmethod
+    def whole(cls, count: int) -> "Division":
+        return cls(Links(), [range(count)], [range(count)])
+
+    @property
+    def own(self) -> slice:
+        """The entries that this member owns."""
+        return self.place(self.owned[self.links.rank])
+
+    def place(self, run: range) -> slice:
+        """Return the entries of a run that this member holds."""
+        held = self.held[self.links.rank]
+        return within(overlap(run, held), held)
+
+    def clear(self, values: Array) -> Array:
+        """Set the copies to zero."""
+        values[..., : self.own.start] = values[..., self.own.stop :] = 0
+        return values
+
+    def refresh(self, values: Array) -> Array:
+        """Set the copies to their owners' values."""
+        mine = self.owned[self.links.rank]
+        wanted = {k: overlap(mine, self.held[k]) for k in self._neighbours()}
+        for k, part in self._exchange(values, wanted).items():
+            values[..., self.place(self.owned[k])] = part
+        return values
+
+    def add_up(self, values: Array) -> Array:
+        """Set each entry to its sum over all the members that hold it."""
+        if parts := self._exchange(values, {k: self.held[k] for k in self._neighbours()}):
+            parts[self.links.rank] = values.copy()
+            values[...] = 0
+            for k in sorted(parts):  # In one order, so that all get the very same sum.
+                values[..., self.place(self.held[k])] += parts[k]
+        return values
+
+    def _neighbours(self) -> list[int]:
+        rank = self.links.rank
+        return [k for k, run in enumerate(self.held) if k != rank and overlap(run, self.held[rank])]
+
+    def _exchange(self, values: Array, runs: dict[int, range]) -> dict[int, Array]:
+        parts = {k: np.array(values[..., self.place(run)], order="C") for k, run in runs.items()}
+        return self.links.exchange(parts)
