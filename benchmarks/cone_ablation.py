@@ -9,8 +9,8 @@ import numpy as np
 
 import randepi_lab as rl
 from randepi_lab.ct.reconstruction.posing import Posed
-from randepi_lab.ct.reconstruction.slab import slab_problem
-from randepi_lab.ct.reconstruction.volumes import first_multiplier
+from randepi_lab.ct.reconstruction.volume.slab import slab_problem
+from randepi_lab.ct.reconstruction.volume.whole import first_multiplier
 from randepi_lab.solver.compact.driver import CompactDriver
 from randepi_lab.solver.compact.parameters import CompactParameters
 from randepi_lab.solver.compact.slabs import Links

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from randepi_lab.ct.projectors.cone import ConeGeometry
 from randepi_lab.ct.projectors.views import Views
-from randepi_lab.ct.reconstruction.slab import Shares, slab_problem
+from randepi_lab.ct.reconstruction.volume.slab import Shares, slab_problem
 from randepi_lab.solver.compact import checker, image_step, search
 from randepi_lab.solver.compact.driver import CompactDriver
 from randepi_lab.solver.compact.parameters import CompactParameters

@@ -7,9 +7,9 @@ from ...scans.scan import Scan
 from ...solver.compact.teams import Team
 from ..projectors.cone import ConeGeometry
 from ..projectors.fan import least_distance
-from ..reconstruction.band import band_window, guide_rows
 from ..reconstruction.settings import Settings
-from ..reconstruction.slab import Shares
+from ..reconstruction.volume.band import band_window, guide_rows
+from ..reconstruction.volume.slab import Shares
 from ..store.store import Store
 
 #: A slab takes about this many bytes for each voxel and each binned reading that it holds.

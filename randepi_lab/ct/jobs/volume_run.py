@@ -23,7 +23,7 @@ from ..calibration.notes import Record
 from ..reconstruction.outcome import Reconstruction
 from ..reconstruction.settings import Settings
 from ..reconstruction.survey import Survey
-from ..reconstruction.volumes import reconstruct_whole
+from ..reconstruction.volume.whole import reconstruct_whole
 from ..store import images
 from ..store.job import Job
 from ..store.store import Store

@@ -6,5 +6,5 @@
 and chooses their grid. `review` looks for faults in the residual, and gives a `Reconstruction`.
 
 A row is a volume of one slice, and only the fit differs. `rows` fits a row with `solve`, and
-`volumes` fits a volume with the compact solver. Each begins with a function that runs the stages.
+`volume` fits a volume with the compact solver. Each begins with a function that runs the stages.
 """

@@ -18,11 +18,11 @@ from ..calibration.findings import Calibration, Request
 from ..calibration.notes import Note, Record
 from ..calibration.sample import Row, read_sample, spread_rows
 from ..calibration.sinograms import rms
-from .central_row import checked_central_row
 from .fitting import Fit
 from .posing import NoData, pose
 from .radius import Smoothing, search_smoothing
 from .settings import Settings
+from .volume.central_row import checked_central_row
 
 #: Anchors are at least this many rows apart, and at least this fraction of the detector's height.
 ANCHOR_ROWS, ANCHOR_FRACTION = 16, 0.2

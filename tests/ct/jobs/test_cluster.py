@@ -15,7 +15,7 @@ from distributed import Client
 import randepi_lab as rl
 from randepi_lab.cli.command import main
 from randepi_lab.ct.jobs import cluster, volume_run
-from randepi_lab.ct.reconstruction.slab import Slab
+from randepi_lab.ct.reconstruction.volume.slab import Slab
 from randepi_lab.study.volumes import ball_views
 
 from ...conftest import relative

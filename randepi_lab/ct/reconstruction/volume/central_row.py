@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...scans.rows import RowReader
-from ...scans.scan import Scan
-from ...solver.compact import checker
-from ...solver.compact.driver import CompactDriver
-from ...solver.compact.parameters import CompactParameters
-from ...solver.compact.slabs import Links
-from ...support.progress import Stages
-from ..calibration.coarse_fit import (
+from ....scans.rows import RowReader
+from ....scans.scan import Scan
+from ....solver.compact import checker
+from ....solver.compact.driver import CompactDriver
+from ....solver.compact.parameters import CompactParameters
+from ....solver.compact.slabs import Links
+from ....support.progress import Stages
+from ...calibration.coarse_fit import (
     COARSE_BINS,
     COARSE_EPOCHS,
     COARSE_VIEWS,
@@ -24,10 +24,10 @@ from ..calibration.coarse_fit import (
     PIXEL_ERROR,
     Score,
 )
-from ..calibration.findings import Calibration
-from ..calibration.sinograms import noise_level, rms
-from .posing import Posed, pose
-from .settings import Settings
+from ...calibration.findings import Calibration
+from ...calibration.sinograms import noise_level, rms
+from ..posing import Posed, pose
+from ..settings import Settings
 from .slab import slab_problem
 
 #: The coarse volume has at least this many slices, or else the two rows are not compared.

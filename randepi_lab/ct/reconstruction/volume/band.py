@@ -12,16 +12,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...scans.rows import RowReader
-from ...support.checks import Array
-from ...support.progress import Stages
-from ..calibration.findings import Calibration
-from ..calibration.notes import Notes
-from ..calibration.sample import spread_rows
-from ..projectors.cone import ConeGeometry
-from .grid import size_cone
-from .posing import CorrectedRows, Posed, correct
-from .settings import Settings
+from ....scans.rows import RowReader
+from ....support.checks import Array
+from ....support.progress import Stages
+from ...calibration.findings import Calibration
+from ...calibration.notes import Notes
+from ...calibration.sample import spread_rows
+from ...projectors.cone import ConeGeometry
+from ..grid import size_cone
+from ..posing import CorrectedRows, Posed, correct
+from ..settings import Settings
 
 #: TV ties a slice to its neighbours, so the band is solved with this many more on either side.
 MARGIN = 3

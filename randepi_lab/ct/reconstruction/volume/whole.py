@@ -11,24 +11,24 @@ from typing import Protocol
 
 import numpy as np
 
-from ...scans.rows import RowReader
-from ...solver.compact.driver import Outcome
-from ...solver.compact.teams import Team, pieces
-from ...support.archive import Piece
-from ...support.checks import Array
-from ...support.progress import Stages, on_interrupt
-from ...support.signals import clean_termination
-from ..calibration.sinograms import rms
-from ..projectors.cone import ConeGeometry
+from ....scans.rows import RowReader
+from ....solver.compact.driver import Outcome
+from ....solver.compact.teams import Team, pieces
+from ....support.archive import Piece
+from ....support.checks import Array
+from ....support.progress import Stages, on_interrupt
+from ....support.signals import clean_termination
+from ...calibration.sinograms import rms
+from ...projectors.cone import ConeGeometry
+from ..fitting import Fit
+from ..outcome import Fitted, Reconstruction
+from ..posing import Posed, pose
+from ..radius import choose_multiplier
+from ..review import review
+from ..settings import Settings
+from ..survey import Survey
 from .band import pose_band
-from .fitting import Fit
-from .outcome import Fitted, Reconstruction
-from .posing import Posed, pose
-from .radius import choose_multiplier
-from .review import review
-from .settings import Settings
 from .slab import Slab
-from .survey import Survey
 
 
 class Checkpoint(Protocol):

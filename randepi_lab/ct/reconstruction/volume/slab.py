@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...solver.compact.driver import CompactDriver, Outcome
-from ...solver.compact.parameters import CompactParameters
-from ...solver.compact.problem import VolumeProblem, blocks_of_views
-from ...solver.compact.slabs import Division, Links, even_parts, with_neighbours
-from ...solver.compact.teams import Member
-from ...support.checks import Array
-from ..projectors.cone import ConeGeometry, ConeProjector
+from ....solver.compact.driver import CompactDriver, Outcome
+from ....solver.compact.parameters import CompactParameters
+from ....solver.compact.problem import VolumeProblem, blocks_of_views
+from ....solver.compact.slabs import Division, Links, even_parts, with_neighbours
+from ....solver.compact.teams import Member
+from ....support.checks import Array
+from ...projectors.cone import ConeGeometry, ConeProjector
 
 
 class Shares(NamedTuple):

@@ -1,0 +1,1 @@
+"""What the pipeline does only for a volume. `whole` runs the stages, so read it first."""
