@@ -64,7 +64,7 @@ def scan_on_disk(size: int, views: int) -> Iterator[Path]:
         yield path
 
 
-def opened(path: Path) -> rl.Scan:
+def opened(path: Path) -> Any:
     with h5py.File(path) as file:
         distance = SOURCE_WIDTHS * file["projections"].shape[-1]
     lengths = {"source_origin": distance, "source_detector": distance, "bin_width": 1}

@@ -1,6 +1,5 @@
 """Time and memory on large problems. Memory is read as Linux reports it."""
 
-import resource
 import tempfile
 import threading
 import time
@@ -22,8 +21,9 @@ SIZES = [(128, 60, False), (640, 180, False), (640, 180, True), (2048, 900, Fals
 
 
 def peak_gigabytes() -> str:
-    """Return the most memory that this process has held so far."""
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f}"
+    """Return the most memory that this process has held. `getrusage` would count its parent's."""
+    kilobytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return f"{int(kilobytes) * 1024 / 1e9:.3f}"
 
 
 def large() -> Table:

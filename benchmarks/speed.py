@@ -1,6 +1,8 @@
 """Time to |u - u*| / |u*| <= 1e-3, beside peers."""
 
 import math
+import os
+import tempfile
 import time
 import timeit
 import warnings
@@ -10,6 +12,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numba.core import event
 
 import randepi_lab as rl
 from randepi_lab.operators.blocks import partition_rows
@@ -18,9 +21,11 @@ from randepi_lab.study.comparison.traces import TARGET, Method, trace
 from randepi_lab.study.emission import Emission
 from randepi_lab.study.experiment import Experiment
 from randepi_lab.study.plots import Table
+from randepi_lab.study.volumes import simulate_cone_scan
 from randepi_lab.support.vectors import norm
 
 from . import peers
+from .large_volumes import in_new_process
 from .phantoms import PHANTOMS, Scanner
 
 #: Methods take turns this many times, since a shared machine's speed drifts.
@@ -37,9 +42,22 @@ def compilation() -> Table:
         "`solve`, on the paper's problem": lambda: rl.solve(Experiment().problem, progress=False),
         "`reconstruct`, after that": lambda: rl.reconstruct(scan, progress=False),
     }
-    times = {name: timeit.repeat(job, number=1, repeat=2) for name, job in jobs.items()}
-    rows = [(name, f"{first - second:.0f}") for name, (first, second) in times.items()]
+    rows = [(name, _compiling_seconds(job)) for name, job in jobs.items()]
+    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+        volume = in_new_process(_compiling_seconds, _first_volume)
+    rows.append(("`reconstruct_volume`, with nothing compiled before", volume))
     return Table(("First run", "Seconds of compilation"), rows)
+
+
+def _compiling_seconds(job: Callable[[], Any]) -> str:
+    seconds = [0.0]
+    with event.install_timer("numba:compile", seconds.append):
+        job()
+    return f"{seconds[-1]:.0f}"
+
+
+def _first_volume() -> None:
+    rl.reconstruct_volume(simulate_cone_scan(96, 12), progress=False)
 
 
 def _distance(best: Any, u: Any) -> float:

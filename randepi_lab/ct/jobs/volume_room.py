@@ -13,7 +13,7 @@ from ..reconstruction.volume.slab import Shares
 from ..store.store import Store
 
 #: A slab takes about this many bytes for each voxel and each binned reading that it holds.
-VOXEL_BYTES, READING_BYTES = 42, 14
+VOXEL_BYTES, READING_BYTES = 38, 16
 #: A job may take this fraction of the free memory.
 MEMORY_FRACTION = 0.8
 #: A checkpoint holds five float32 numbers for each voxel, and one for each reading.

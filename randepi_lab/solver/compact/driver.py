@@ -164,7 +164,9 @@ class CompactDriver:
         goal = (1 - tol) * objective
         run_steps = state.epochs * len(problem.blocks)
         max_steps = max(run_steps // 2, p.least_rounds * p.round_steps)
-        point = search.dual_point(problem, iteration.z, iteration.w, epsilon, goal, max_steps, p)
+        with iteration.lending_t() as scratch:
+            dual = iteration.z, iteration.w
+            point = search.dual_point(problem, *dual, epsilon, goal, max_steps, scratch, p)
         if point and (bound := checker.lower_bound(problem, *point, epsilon)) >= goal:
             return Outcome("converged", epsilon, 1 - bound / objective, state.epochs)
         state.next_proof = math.ceil((1 + p.retry_wait) * state.epochs)

@@ -9,6 +9,8 @@ Every member then updates all that it holds of w, s and z, so those copies stay 
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -46,7 +48,7 @@ class CompactIteration:
 
         # Dividing each row of the non-negative matrix Phi C Phi^T by its sum gives it a norm of 1
         # (Gershgorin's theorem), where C holds the voxels' scales. So each ray gets its own step.
-        self._row_scales, norms = np.empty_like(problem.data), []
+        self._row_scales, norms = np.empty_like(problem.data), list[float]()
         for views in problem.blocks:
             spread = np.zeros(shape, np.float32)
             problem.phi.back_project(np.ones_like(problem.data[views]), views, spread)
@@ -80,13 +82,24 @@ class CompactIteration:
         self.z[0, -1] = self.z[1, :, -1] = self.z[2, :, :, -1] = 0
 
         # The steps only ever add to t, so a t that does not belong to z and w would stay wrong.
-        error = problem.adjoint(self.w, np.float32)
-        add_gradient_adjoint(problem, error, self.z.swapaxes(0, 1))
+        self._compute_t(error := np.empty_like(self.t))
         error -= self.t
         in_volume = np.abs(problem.slices.clear(error), out=error).max()
         sums = self.w.sum(axis=0, dtype=float) * problem.has_offsets
         if problem.total(in_volume > T_ROUNDING or abs(sums - self.offsets_t).max() > T_ROUNDING):
             self.forget_dual()
+
+    @contextmanager
+    def lending_t(self) -> Iterator[Array]:
+        """Yield the memory of t as scratch space, and compute t again afterwards."""
+        yield self.t
+        self._compute_t(self.t)
+
+    def _compute_t(self, out: Array) -> None:
+        problem = self.problem
+        out[...] = 0
+        problem.phi.back_project(self.w, np.arange(len(self.w)), out)
+        add_gradient_adjoint(problem, problem.slices.clear(out), self.z.swapaxes(0, 1))
 
     def forget_dual(self) -> None:
         for values in (self.t, self.z, self.w, self.offsets_t):

@@ -43,11 +43,12 @@ def dual_point(
     epsilon: float,
     goal: float,
     max_steps: int,
+    scratch: Array,
     p: CompactParameters,
 ) -> tuple[Iterator[Array], Array] | None:
     """Return the planes of a new z, and a new w, whose D should reach `goal`, or else None.
 
-    `max_steps` is the most steps to take on q.
+    `max_steps` is the most steps to take on q. `scratch` is a spare array of the shape of u.
     """
     bounded = _with_bounded_sums(problem, w, 1)
     estimate = data_part(problem, bounded, epsilon)
@@ -60,7 +61,7 @@ def dual_point(
     back_projection *= factor
     del bounded  # The next step needs the most memory of all, so this is computed again after it.
 
-    found = _potential(problem, z, factor, back_projection, slack / 2, max_steps, p)
+    found = _potential(problem, z, factor, back_projection, slack / 2, max_steps, scratch, p)
     if found is None:
         return None
     del back_projection
@@ -92,10 +93,15 @@ def _potential(
     back_projection: Array,
     allowance: float,
     max_steps: int,
+    plain: Array,
     p: CompactParameters,
 ) -> tuple[Array, float] | None:
-    """Return a q and a `w_shift` that cost D less than the `allowance`, or else None."""
-    q, plain, shortfall = (np.zeros(problem.shape, np.float32) for _ in range(3))
+    """Return a q and a `w_shift` that cost D less than the `allowance`, or else None.
+
+    `plain` is overwritten with q as it would be without its last step's momentum.
+    """
+    q, shortfall = (np.zeros(problem.shape, np.float32) for _ in range(2))
+    plain[...] = 0
     step, slope = np.float32(1 / problem.squared_gradient_norm), np.float32(problem.slope)
     rounds, costs = max_steps // p.round_steps, list[float]()
     for done in range(1, rounds + 1):
@@ -143,10 +149,17 @@ def _cheapest_shift(
     """Return the best `w_shift`, and what it and the remaining shortfall cost D."""
     largest = problem.maximum(problem.slices.clear(shortfall).max())
     shifts = SHIFTS * largest / (problem.maximum(problem.coverage.max()) or 1.0)
-    left = np.zeros(shifts.size)
-    for sizes, coverage in zip(shortfall, problem.coverage, strict=True):
-        is_short = sizes > 0
-        left += (sizes[is_short] - shifts[:, None] * coverage[is_short]).clip(0).sum(axis=1)
+    # A voxel needs the shift shortfall / coverage. Entry k of each sum is over the voxels that
+    # exactly k of the shifts are too small for.
+    sizes, coverages = np.zeros((2, shifts.size + 1))
+    for plane, coverage in zip(shortfall, problem.coverage, strict=True):
+        short = np.flatnonzero(plane)
+        size, cover = plane.ravel()[short], coverage.ravel()[short]
+        with np.errstate(divide="ignore", over="ignore"):
+            counts = np.searchsorted(shifts, size / cover)
+        sizes += np.bincount(counts, size, sizes.size)
+        coverages += np.bincount(counts, cover, sizes.size)
+    left = np.cumsum(sizes[:0:-1])[::-1] - shifts * np.cumsum(coverages[:0:-1])[::-1]
     price = max(problem.data_sum, 0.0) + offset_cost
     costs = price * shifts + problem.ceiling * problem.rows.links.total(left)
     return float(shifts[np.argmin(costs)]), float(costs.min())

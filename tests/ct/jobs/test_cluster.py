@@ -43,7 +43,7 @@ def client():
 def scan():
     """A long object with stripes, about an axis that leans."""
     stripes = 0.3 * (np.random.default_rng(1).random((32, 32)) < 0.02)
-    return scan_of((ball_views(32, FULL, 64, 16.2, 2.5) + stripes)[:, 7:25])
+    return scan_of((ball_views(32, FULL, 64, 16.2, 4.0) + stripes)[:, 5:25])
 
 
 @pytest.fixture(scope="module")
