@@ -82,8 +82,9 @@ def _memory() -> tuple[float, float]:
 
 
 def _warm_up(executor: Any = None) -> None:
-    """Load the kernels. A scan of this size uses the same ones as a large one does."""
-    rl.reconstruct_volume(simulate_cone_scan(96, 12), executor=executor, progress=False)
+    """Load the kernels. A scan of this width uses the same ones as a large one does."""
+    scan = simulate_cone_scan(96, 40)
+    rl.reconstruct_volume(scan, slices=[48], executor=executor, progress=False)
 
 
 def _job(path: Path, name: str, executor: Any = None, **options: Any) -> Job:

@@ -59,7 +59,7 @@ def local_cluster(workers: int) -> Iterator[Any]:
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
-        client.run(_ignore_ctrl_c)
+        client.run(_ignore_signals)
         yield client
 
 
@@ -83,6 +83,10 @@ def _dask(flag: str) -> Any:
     return distributed
 
 
-def _ignore_ctrl_c() -> None:
-    """A terminal sends Ctrl-C to the workers too, which must live to give their checkpoint."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _ignore_signals() -> None:
+    """Keep a worker alive for the last checkpoint. It still ends when this process does.
+
+    A terminal's Ctrl-C and a batch system's SIGTERM reach the workers as well as this process.
+    """
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)

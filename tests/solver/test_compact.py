@@ -59,7 +59,7 @@ def posed(has_offsets, slope=1.0, links=ALONE):
     data[:, 13] += has_offsets
     data[rng.random(data.shape) < 0.05] = np.nan
     own = data.reshape(DATA_SHAPE)[..., even_parts(4, links.size)[links.rank]].astype("f", "C")
-    return replace(slab_problem(links, CONE, ANGLES, own, has_offsets, P), slope=slope)
+    return replace(slab_problem(links, CONE, ANGLES, own, has_offsets, P), axial_weight=slope)
 
 
 def differences(axis):
@@ -69,7 +69,7 @@ def differences(axis):
 
 
 def gradient(problem):
-    return [differences(0), differences(1), problem.slope * differences(2)]
+    return [differences(0), differences(1), problem.axial_weight * differences(2)]
 
 
 def in_cvxpy(problem):
@@ -217,6 +217,12 @@ def test_a_tampered_checkpoint_still_ends_with_a_true_proof(name, change):
 def test_a_constant_volume_that_fits_is_optimal(epsilon):
     outcome, driver = run(posed(False), epsilon, epochs=9)
     assert outcome.status == "converged" and not np.ptp(driver.iteration.u)
+
+
+def test_a_constant_volume_does_not_win_against_an_iterate_that_has_run_wild():
+    driver = run(posed(False), None, 1e-9, P.check_epochs)[1]
+    driver.iteration.u[::2] = driver.problem.ceiling
+    assert driver.run(1e-2, 0, 3000).status == "converged" and np.ptp(driver.iteration.u) > 0.5
 
 
 def test_threads_give_the_result_of_one_pass(monkeypatch):

@@ -32,3 +32,19 @@ def test_only_a_files_own_partial_files_are_removed(tmp_path):
     for name in names[::2]:
         archive.remove_partials(tmp_path / name)
     assert [file.exists() for file in left] == [False, True, False, True]
+
+
+def test_pieces_are_read_apart_from_the_rest_and_their_damage_is_found(tmp_path):
+    path, values = tmp_path / "a.npz", np.arange(6000.0).reshape(2, -1)
+    pieces = (archive.Piece("u", k, values[:, k : k + 1000]) for k in (0, 1000, 2000))
+    archive.save(path, "volume", {"state": "text"}, pieces)
+    assert set(archive.load(path, "volume")) == {"state", "format_version"}
+    found = list(archive.load_pieces(path, "volume", ""))
+    assert [piece[:2] for piece in found] == [("u", 0), ("u", 1000), ("u", 2000)]
+    assert (np.hstack([piece.values for piece in found]) == values).all()
+
+    damaged = bytearray(path.read_bytes())
+    damaged[len(damaged) // 2] ^= 1
+    path.write_bytes(damaged)
+    with pytest.raises(ValueError, match=r"is damaged.*: do this"):
+        list(archive.load_pieces(path, "volume", "do this"))

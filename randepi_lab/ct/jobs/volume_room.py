@@ -38,7 +38,7 @@ def check_geometry(scan: Scan, settings: Settings) -> None:
 
 
 def least_cone(scan: Scan, settings: Settings) -> ConeGeometry:
-    """Return the job's geometry if its grid need not be widened or lengthened, and has no lean."""
+    """Return the job's smallest geometry: an upright axis, and an object within the detector."""
     cone = _whole_cone(scan, settings)
     return cone.window(*band_window(cone, settings.slices)) if settings.slices else cone
 

@@ -33,13 +33,17 @@ from .volume_room import check_room, least_cone
 
 #: A checkpoint is written after this many seconds, or this many times as long as the last one took.
 CHECKPOINT_SECONDS, CHECKPOINT_SPACING = 30.0, 20.0
-#: The reader may always hold this many bytes of rows, since fewer would only cost more passes.
-LEAST_READER_BYTES = 1 << 24
+#: The rows that are read together take no more memory than the job's image would, unbinned. Beside
+#: a cluster they take this many times less. Fewer than `LEAST_BYTES` would only cost more passes.
+CLUSTER_DIVISOR, LEAST_BYTES = 8, 1 << 24
 
 
 def run_volume(run: Run, team: Team) -> Volume:
     """Open the job's finished output, or else solve the volume and write it."""
     survey, job, store, _ = run
+    share = 4 * math.prod(least_cone(survey.scan, job.settings).image_shape)
+    share *= job.settings.binning**3
+    job.reader.limit_memory(max(share // (1 if team.is_local else CLUSTER_DIVISOR), LEAST_BYTES))
     found = store.look(job) if store else None
     if store and found and found.is_finished:
         volume = _on_disk(survey.scan, job, found.records[0], store.path)
@@ -55,9 +59,6 @@ def _solve(run: Run, team: Team) -> Volume:
     survey, job, store, stages = run
     check = partial(check_room, job.settings, team, store)
     check(cone := least_cone(survey.scan, job.settings))
-    # The rows at hand take no more memory than one member's slices would, unbinned.
-    share = 4 * math.prod(cone.image_shape) * job.settings.binning**3 // len(team.rooms())
-    job.reader.limit_memory(max(share, LEAST_READER_BYTES))
     checkpoint = Checkpoint(job, store) if store else None
     if checkpoint:
         checkpoint.state()  # Another job's is refused before any long work.
@@ -70,8 +71,11 @@ def _solve(run: Run, team: Team) -> Volume:
     volume = Volume(job, record := done.record(), done)
     if store and volume.status != "stopped":
         volume.write(store)
-        return volume if team.is_local else _on_disk(survey.scan, job, record, store.path)
-    return volume if team.is_local else _in_temporary_file(survey.scan, job, done)
+    if team.is_local:
+        return volume
+    if store and volume.status == "converged":  # A later run may replace any other output.
+        return _on_disk(survey.scan, job, record, store.path)
+    return _in_temporary_file(survey.scan, job, done)
 
 
 def _on_disk(scan: Scan, job: Job, record: Record, path: Path) -> Volume:
@@ -82,13 +86,15 @@ def _on_disk(scan: Scan, job: Job, record: Record, path: Path) -> Volume:
 
 
 def _check_temporary_room(size: float) -> None:
-    remedy = "pass output= to write it elsewhere"
+    remedy = "pass output=, or set TMPDIR to a folder on another disk"
     archive.check_disk(Path(tempfile.gettempdir()), size, "the volume", remedy)
 
 
 def _in_temporary_file(scan: Scan, job: Job, done: Reconstruction) -> Volume:
-    """Move a cluster's image into a file that lasts as long as the volume, which outlives it."""
-    record, folder = done.record(), tempfile.mkdtemp(prefix="randepi-lab-")
+    """Move a cluster's image into a file, since the volume may be used after the cluster ends."""
+    record = done.record()
+    _check_temporary_room(4 * math.prod(record["shape"]))
+    folder = tempfile.mkdtemp(prefix="randepi-lab-")
     volume = _on_disk(scan, job, record, path := Path(folder, "volume.nrrd"))
     weakref.finalize(volume, shutil.rmtree, folder, ignore_errors=True)
     images.write(path, done.runs_of_slices(), tuple(record["shape"]), 1.0, None, "pixel")

@@ -18,8 +18,8 @@ from .fan import FanLayout, fan_footprints
 from .stretching import add_stretched
 from .vector_code import LANES, add_multiple
 
-#: The volume is visited in runs of image rows with this many voxels, each of which stays in the
-#: processor's cache for several views. Fewer image rows than this would make the layers too small.
+#: The volume is visited in runs of image rows with about this many voxels, each of which stays in
+#: the processor's cache for several views. Fewer image rows would make the layers too small.
 RUN_VOXELS, RUN_ROWS = 1 << 21, 32
 #: The columns of a layer lie far apart in memory, so each is fetched this many columns early.
 COLUMNS_AHEAD = 3
@@ -50,12 +50,13 @@ def project(
     layout: ConeLayout, directions: Array, volume: Array, out: Array, start: int, stop: int
 ) -> None:
     """Write the views from `start` to `stop`, computing in the precision of the volume."""
+    visitor = _Visitor(layout, volume)
     for first in range(start, stop, VIEWS_AT_ONCE):
         batch = range(first, min(first + VIEWS_AT_ONCE, stop))
         unrotated = {k: _blank_view(layout, volume) for k in batch}
-        for run in _runs(volume, 0, len(volume)):
+        for run in visitor.runs(0, len(volume)):
             for k in batch:
-                _visit(layout, directions[k], volume, run, unrotated[k], forward=True)
+                visitor.visit(directions[k], run, unrotated[k], forward=True)
         for k in batch:
             inner = _inner(layout, unrotated[k]) * _slants(layout, volume.dtype)
             out[k] = _rotated(layout, inner, out[k].shape) if layout.roll else inner
@@ -65,15 +66,16 @@ def add_back_projection(
     layout: ConeLayout, directions: Array, views: Array, volume: Array, start: int, stop: int
 ) -> None:
     """Add the adjoint of `project` to the image rows from `start` to `stop`."""
+    visitor = _Visitor(layout, volume)
     for first in range(0, len(views), VIEWS_AT_ONCE):
         batch = range(first, min(first + VIEWS_AT_ONCE, len(views)))
         unrotated = {k: _blank_view(layout, volume) for k in batch}
         for k in batch:
             inner = _unrotated(layout, views[k]) if layout.roll else views[k]
             _inner(layout, unrotated[k])[:] = inner * _slants(layout, volume.dtype)
-        for run in _runs(volume, start, stop):
+        for run in visitor.runs(start, stop):
             for k in batch:
-                _visit(layout, directions[k], volume, run, unrotated[k], forward=False)
+                visitor.visit(directions[k], run, unrotated[k], forward=False)
 
 
 def back_project(
@@ -82,11 +84,6 @@ def back_project(
     """Write the adjoint of `project` to the image rows from `start` to `stop`."""
     out[start:stop] = 0
     add_back_projection(layout, directions, views, out, start, stop)
-
-
-def _runs(volume: Array, start: int, stop: int) -> Iterator[slice]:
-    length = max(RUN_VOXELS // volume[0].size, RUN_ROWS)
-    return (slice(top, min(top + length, stop)) for top in range(start, stop, length))
 
 
 def _blank_view(layout: ConeLayout, volume: Array) -> Array:
@@ -139,23 +136,32 @@ def _interpolate(layout: ConeLayout, unrotated: Array, view: Array, forward: boo
                 view[b, r] = total
 
 
-def _visit(
-    layout: ConeLayout, direction: Array, volume: Array, run: slice, view: Array, forward: bool
-) -> None:
-    """Add some image rows to an unrotated view or, unless `forward`, add the view to those rows."""
-    fan, voxels = layout.fan, volume[run].reshape(-1, volume.shape[2])
-    half = math.ceil(fan.size / layout.thickness)
-    zooms = fan.source / (fan.source + layout.thickness * np.arange(-half, half + 1)).clip(1e-9)
+class _Visitor:
+    """Visits runs of a volume's image rows. Its working arrays are made only once."""
 
-    first, layers, order = np.empty((3, len(voxels)), np.uint32)
-    weights = np.empty((run.stop - run.start, fan.taps + 3, fan.size))
-    starts = np.zeros(zooms.size + 2, np.uint32)
-    columns = starts, order, first, weights
-    _sort_columns(fan, layout.thickness, *direction, run.start, layers, columns)  # type: ignore[call-arg]
+    def __init__(self, layout: ConeLayout, volume: Array) -> None:
+        self.layout, self.volume, fan = layout, volume, layout.fan
+        run_count = round(len(volume) / max(RUN_VOXELS / volume[0].size, RUN_ROWS))
+        self.run_rows = math.ceil(len(volume) / max(run_count, 1))
+        half = math.ceil(fan.size / layout.thickness)
+        depths = fan.source + layout.thickness * np.arange(-half, half + 1)
+        self.zooms = fan.source / depths.clip(1e-9)
+        self.indices = np.empty((3, self.run_rows * fan.size), np.uint32)
+        self.weights = np.empty((self.run_rows, fan.taps + 3, fan.size))
+        self.table = np.zeros((fan.bins + 2 * fan.taps, volume.shape[2] + LANES), volume.dtype)
 
-    table = np.zeros((len(view), voxels.shape[1] + LANES), volume.dtype)
-    middles = layout.middle_slice, layout.middle_row
-    _add_layers(columns, zooms, middles, voxels, table, view, forward)
+    def runs(self, start: int, stop: int) -> Iterator[slice]:
+        return (slice(k, min(k + self.run_rows, stop)) for k in range(start, stop, self.run_rows))
+
+    def visit(self, direction: Array, run: slice, view: Array, forward: bool) -> None:
+        """Add some image rows to an unrotated view or, unless `forward`, the view to those rows."""
+        layout, voxels = self.layout, self.volume[run].reshape(-1, self.volume.shape[2])
+        (cos, sin), (first, layers, order) = direction, self.indices[:, : len(voxels)]
+        starts = np.zeros(self.zooms.size + 2, np.uint32)
+        columns = starts, order, first, self.weights[: run.stop - run.start]
+        _sort_columns(layout.fan, layout.thickness, cos, sin, run.start, layers, columns)
+        middles = layout.middle_slice, layout.middle_row
+        _add_layers(columns, self.zooms, middles, voxels, self.table, view, forward)
 
 
 @kernel
@@ -209,10 +215,9 @@ def _add_layers(
         begin, end, zoom = np.intp(starts[layer]), np.intp(starts[layer + 1]), zooms[layer]
         if begin == end:
             continue
-        low, high = len(view), np.intp(0)
+        low = high = first[order[begin]] + taps
         for n in range(begin, end):
-            b = np.intp(first[order[n]])
-            low, high = min(low, b), max(high, b + taps)
+            low, high = min(low, first[order[n]]), max(high, first[order[n]] + taps)
         if not forward:
             add_stretched(table, view, (low, high), (middle_slice, middle_row), zoom, 1.0)
         for n in range(begin, end):

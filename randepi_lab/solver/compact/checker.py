@@ -46,7 +46,7 @@ def objective(problem: VolumeProblem, u: Array, s: Array) -> float:
     if not (u_is_allowed and s_is_allowed):
         return problem.total(math.inf)
     planes = np.empty(len(u))
-    arguments = u, float(problem.slope), own.start, own.stop, planes
+    arguments = u, float(problem.axial_weight), own.start, own.stop, planes
     share_out(_total_variation, len(u), TV_NANOSECONDS * u.size, *arguments)
     return problem.total(planes.sum() + sizes.sum())
 
@@ -114,27 +114,27 @@ def add_gradient_adjoint(problem: VolumeProblem, t: Array, z: Iterable[Array]) -
             t[i + 1] += deep
         plane[:-1] -= down[:-1]
         plane[1:] += down[:-1]
-        plane[:, :-1] -= problem.slope * across[:, :-1]
-        plane[:, 1:] += problem.slope * across[:, :-1]
+        plane[:, :-1] -= problem.axial_weight * across[:, :-1]
+        plane[:, 1:] += problem.axial_weight * across[:, :-1]
     problem.slices.add_up(t)  # A slab's last differences end in the next slab.
 
 
 @kernel
 def _total_variation(
-    u: Array, slope: float, start: int, stop: int, planes: Array, first: int, last: int
+    u: Array, axial_weight: float, start: int, stop: int, planes: Array, first: int, last: int
 ) -> None:
     """Write the isotropic TV of some planes, over their voxels in the slices `start` to `stop`."""
     depth, height, width = u.shape
     across = np.zeros(width)
     for i in range(first, last):
-        behind, total = min(i + 1, depth - 1), 0.0
+        after, total = min(i + 1, depth - 1), 0.0
         for j in range(height):
             below = min(j + 1, height - 1)
             for k in range(width - 1):
-                across[k] = slope * (np.float64(u[i, j, np.uintp(k + 1)]) - u[i, j, k])
+                across[k] = axial_weight * (np.float64(u[i, j, np.uintp(k + 1)]) - u[i, j, k])
             for n in range(stop - start):
                 own = np.uintp(start + n)
-                deep = np.float64(u[behind, j, own]) - u[i, j, own]
+                deep = np.float64(u[after, j, own]) - u[i, j, own]
                 down = np.float64(u[i, below, own]) - u[i, j, own]
                 total += math.sqrt(deep * deep + down * down + across[own] * across[own])
         planes[i] = total

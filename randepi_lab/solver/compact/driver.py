@@ -100,7 +100,7 @@ class CompactDriver:
 
         A run can be stored and resumed between any two calls.
         """
-        if outcome := self._constant_proof() or self._proof(tol):
+        if outcome := self._constant_proof(tol) or self._proof(tol):
             return outcome
         if self.epsilon is not None and self.state.epochs >= self.state.next_change:
             self._adjust_multiplier(self.epsilon, tol)
@@ -135,7 +135,7 @@ class CompactDriver:
         problem, state, p = self.problem, self.state, self.p
         damping = p.damping_scale / math.sqrt(state.multiplier * problem.largest)
         tau = 1 / (max(damping, p.least_damping) * multiplier * self.rule.coupling)
-        level = problem.usual(self.iteration.u[..., problem.slices.own])
+        level = problem.weighted_mean(self.iteration.u[..., problem.slices.own])
         self.rule.tau = min(tau, p.longest_step * level) if level else tau
         steps = self.rule.steps(p)
         if state.epochs >= p.bold_epochs:
@@ -172,19 +172,20 @@ class CompactDriver:
         state.next_proof = math.ceil((1 + p.retry_wait) * state.epochs)
         return None
 
-    def _constant_proof(self) -> Outcome | None:
+    def _constant_proof(self, tol: float) -> Outcome | None:
         """Try the constant volume that fits best. Its objective is zero, which none can beat.
 
-        No relative gap could show that. With no epsilon, the constant volume is taken if it is a
-        better solution of the penalised problem than the iterate, as it is for a scan of air.
+        No relative gap could show that. With no epsilon, the constant volume is taken if the
+        iterate's penalised cost has come down nearly to its own and not below, as in a scan of air.
         """
         problem, state, iteration = self.problem, self.state, self.iteration
-        level, least_misfit = self._best_constant
+        level, least_misfit, data_squares = self._best_constant
         if self.epsilon is not None:
             is_worth_checking = not state.epochs and least_misfit <= 2 * self.epsilon
         elif state.epochs and not state.epochs % self.p.check_epochs:
             misfit = problem.misfit(iteration.u, iteration.offsets)
-            is_worth_checking = state.multiplier / 2 * (least_misfit - misfit) <= self._objective()
+            excess = 2 * self._objective() / state.multiplier + misfit - least_misfit
+            is_worth_checking = 0 <= excess <= tol * data_squares
         else:
             is_worth_checking = not problem.largest
         if not is_worth_checking:

@@ -10,8 +10,8 @@ change of w. A voxel that few rays cross gets a longer step: c is its coverage o
 within limits. TV's step beside it must then be shorter, so g is the least c of the four voxels
 that z's differences join.
 
-One pass is enough because Psi u needs only the neighbours *ahead* of a voxel, whose u is still old,
-and z_hat needs only the changes of z at the neighbours *behind* it, which are already known.
+One pass is enough because Psi u needs only the neighbours *after* a voxel, whose u is still old,
+and z_hat needs only the changes of z at the neighbours *before* it, which are already known.
 """
 
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ class Numbers(NamedTuple):
     #: L.
     blocks: float
     #: The factor on the differences along the last axis.
-    slope: float
+    axial_weight: float
     ceiling: float
     #: The limits on a voxel's coverage.
     least_coverage: float
@@ -96,7 +96,7 @@ def _step_planes(
     `next_u` is the plane after them. `deep_changes` arrives as the change of z_deep in the plane
     before them, and leaves as that in their last.
     """
-    rho, tau, blocks, slope, ceiling, least, usual = numbers
+    rho, tau, blocks, axial_weight, ceiling, least, usual = numbers
     rho, tau = rho / usual, tau * usual
     zero, one = np.float32(0), np.float32(1)
     index = np.uintp  # An unsigned index saves numba's check for negative ones.
@@ -110,31 +110,35 @@ def _step_planes(
     across_changes = np.zeros(width + 1, np.float32)
 
     for plane in range(0, u.size, area):
-        u_behind = u[plane + area :] if plane + area < u.size else next_u
-        to_behind = index(area if plane + area < coverage.size else 0)
+        u_after = u[plane + area :] if plane + area < u.size else next_u
+        to_next = index(area if plane + area < coverage.size else 0)
         for row in range(0, area, width):
             start = index(plane + row)
             to_below = index(width if row + width < area else 0)
             for i in range(width - 1):
                 k = start + index(i)
-                differences[i] = slope * (u[k + index(1)] - u[k])
+                differences[i] = axial_weight * (u[k + index(1)] - u[k])
                 pair_coverage[i] = smaller(coverage[k + index(1)], coverage[k])
             pair_coverage[width - 1] = coverage[start + index(width - 1)]
 
             for i in range(width):
                 k = start + index(i)
                 in_plane = index(row) + index(i)
-                others = smaller(coverage[k + to_below], coverage[k + to_behind])
+                others = smaller(coverage[k + to_below], coverage[k + to_next])
                 step = rho * clamp(smaller(pair_coverage[i], others), least, usual)
                 old_deep, old_down, old_across = z_deep[k], z_down[k], z_across[k]
-                deep = old_deep + step * (u_behind[in_plane] - u[k])
+                deep = old_deep + step * (u_after[in_plane] - u[k])
                 down = old_down + step * (u[k + to_below] - u[k])
                 across = old_across + step * differences[i]
                 shrink = ball_factor(deep * deep + down * down + across * across, one)
                 deep, down, across = shrink * deep, shrink * down, shrink * across
                 z_deep[k], z_down[k], z_across[k] = deep, down, across
 
-                deep, down, across = deep - old_deep, down - old_down, slope * (across - old_across)
+                deep, down, across = (
+                    deep - old_deep,
+                    down - old_down,
+                    axial_weight * (across - old_across),
+                )
                 z_hat[i] = deep_changes[in_plane] - deep + down_changes[i] - down - across
                 deep_changes[in_plane], down_changes[i], across_changes[i + 1] = deep, down, across
 

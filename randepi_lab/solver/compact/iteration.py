@@ -1,11 +1,13 @@
 """The compact solver's step, in float32 and with few arrays.
 
-Algorithm 1 gives each block its own bound on the misfit, and at a solution all those bounds have
-the same Lagrange multiplier. Here that multiplier is given, and `driver` adjusts it. A step is then
-that of the stochastic primal-dual hybrid gradient method on TV(u) + multiplier / 2 |Phi u - v|^2.
+The paper's Algorithm 1 gives each block its own bound on the misfit, and at a solution all those
+bounds have the same Lagrange multiplier. Here that multiplier is given, and `driver` adjusts it. A
+step is then that of the stochastic primal-dual hybrid gradient method on the penalised problem,
+TV(u) + multiplier / 2 |Phi u - v|^2.
 
 In a step, slabs exchange their parts of the block's views, and one slice of u with each neighbour.
 Every member then updates all that it holds of w, s and z, so those copies stay fresh by themselves.
+Only z in the slice after its own goes wrong, and no step of its own slices reads that.
 """
 
 import math
@@ -23,8 +25,8 @@ from .parameters import CompactParameters
 from .problem import VolumeProblem
 from .slabs import Division
 
-#: The step of an offset is the volume's side over this, times that of a voxel. A ray's voxels
-#: together still outweigh it.
+#: An offset's step is n / OFFSET_DIVISOR times a voxel's, where n is the volume's side. A ray
+#: crosses about n voxels, so a step still changes its reading mostly through those.
 OFFSET_DIVISOR = 8
 #: The entries of t are of order 1, and the rounding errors of a long run add up to less than this.
 T_ROUNDING = 1e-2
@@ -42,7 +44,7 @@ class CompactIteration:
         self._offset_scale = problem.has_offsets * shape[0] / OFFSET_DIVISOR
 
         # A voxel that few rays cross gets a longer step.
-        usual = problem.usual(problem.coverage[..., problem.slices.own]) or 1.0
+        usual = problem.weighted_mean(problem.coverage[..., problem.slices.own]) or 1.0
         self._coverage_limits = usual / p.step_range, usual
         voxel_scales = usual / problem.coverage.clip(*self._coverage_limits)
 
@@ -54,9 +56,9 @@ class CompactIteration:
             problem.phi.back_project(np.ones_like(problem.data[views]), views, spread)
             spread *= voxel_scales
             sums = problem.project(spread, views) + self._offset_scale * views.size
-            usual = problem.usual(sums[..., problem.rows.own]) or 1.0
-            self._row_scales[views] = usual / sums.clip(usual / p.step_range)
-            norms.append(math.sqrt(usual))
+            usual_sum = problem.weighted_mean(sums[..., problem.rows.own]) or 1.0
+            self._row_scales[views] = usual_sum / sums.clip(usual_sum / p.step_range)
+            norms.append(math.sqrt(usual_sum))
         #: The norm of each block, once its rows are scaled.
         self.block_norms = np.array(norms)
 
@@ -109,11 +111,14 @@ class CompactIteration:
         """Run one epoch, and return the misfit that its steps saw."""
         problem, count = self.problem, len(self.problem.blocks)
         tau, (rho_z,) = steps.primal, steps.terms
-        numbers = Numbers(rho_z, tau, count, problem.slope, problem.ceiling, *self._coverage_limits)
+        numbers = Numbers(
+            rho_z, tau, count, problem.axial_weight, problem.ceiling, *self._coverage_limits
+        )
         w_hat, misfit = np.zeros(problem.shape, np.float32), 0.0
         for k in rng.permutation(count).tolist():
             views = problem.blocks[k]
             residual = problem.project(self.u, views) - problem.data[views]
+            problem.slices.refresh(self.u)  # The members have just waited for each other anyway.
             if problem.has_offsets:
                 residual += self.offsets
             residual[np.isnan(residual)] = 0
@@ -121,7 +126,6 @@ class CompactIteration:
 
             change = self._step_w(views, residual, steps.blocks[k], multiplier)
             problem.phi.back_project(change, views, w_hat)
-            problem.slices.refresh(self.u)
             image_step(self.u, self.t, list(self.z), w_hat, problem.coverage, numbers)
             if problem.has_offsets:
                 self._step_offsets(change.sum(axis=0), count, tau * self._offset_scale)

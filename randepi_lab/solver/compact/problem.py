@@ -20,7 +20,7 @@ CEILING = 4.0
 class Projector(Protocol):
     """Phi, from the slices that a member holds to the rows that it holds.
 
-    Both products compute in the volume's precision. In float64 they are *exact*: they define Phi.
+    Both products compute in the volume's precision. Phi is defined by their float64 form.
     """
 
     def project(self, volume: Array, views: Array) -> Array:
@@ -46,14 +46,14 @@ class VolumeProblem:
     #: v in float32, as views x bins x rows. A reading that is NaN is left out.
     data: Array
     phi: Projector
-    #: The views of each block.
+    #: The *blocks*, which are the groups of views that a step uses one at a time.
     blocks: Sequence[Array]
     #: How the last axis of u, and that of v, are divided among the members.
     slices: Division
     rows: Division
     has_offsets: bool
     #: The factor on TV's differences along the last axis: a voxel's width over its height.
-    slope: float = 1.0
+    axial_weight: float = 1.0
 
     def __post_init__(self) -> None:
         # None of these is a `cached_property`, whose lock would deadlock members that are threads.
@@ -68,10 +68,10 @@ class VolumeProblem:
     @property
     def squared_gradient_norm(self) -> float:
         """A bound on |Psi|^2. The differences along one axis have a norm below 2."""
-        return 4 * (2 + self.slope**2)
+        return 4 * (2 + self.axial_weight**2)
 
-    def best_constant(self) -> tuple[float, float]:
-        """Return the level of the constant volume that fits best, and roughly its misfit.
+    def best_constant(self) -> tuple[float, float, float]:
+        """Return the level of the constant volume that fits best, roughly its misfit, and |v|^2.
 
         With the rays' lengths a = Phi 1, the level is <a, v> / |a|^2, within the bounds.
         """
@@ -82,7 +82,7 @@ class VolumeProblem:
             products += np.einsum("ik,jk", vectors, vectors)
         (a_a, a_v), (_, v_v) = self.rows.links.total(products).tolist()
         level = min(max(a_v / (a_a or 1.0), 0.0), self.ceiling)
-        return level, v_v - 2 * level * a_v + level**2 * a_a
+        return level, v_v - 2 * level * a_v + level**2 * a_a, v_v
 
     def total(self, number: Any) -> float:
         """Return the sum of the members' numbers."""
@@ -92,12 +92,12 @@ class VolumeProblem:
         """Return the largest of the members' numbers."""
         return float(max(self.rows.links.gathered(float(number))))
 
-    def usual(self, values: Array) -> float:
+    def weighted_mean(self, values: Array) -> float:
         """Return sum(x^2) / sum(x) of the members' values, or zero if they are all zero.
 
-        That mean of non-negative values ignores the many that are small, as those of air are.
+        Each value x >= 0 is its own weight, so the many small ones, such as air, hardly count.
         """
-        sums = sum(np.array([np.square(x, dtype=float).sum(), x.sum(dtype=float)]) for x in values)
+        sums = sum(np.array([np.einsum("ij,ij", x, x), x.sum()], float) for x in values)
         squares, plain = self.rows.links.total(sums)
         return float(squares / plain) if plain > 0 else 0.0
 

@@ -69,7 +69,7 @@ def dual_point(
     new_w = _with_bounded_sums(problem, w, 1)
     new_w *= factor
     new_w += np.float32(w_shift)
-    return _moved_planes(z, factor, q, problem.slope), new_w
+    return _moved_planes(z, factor, q, problem.axial_weight), new_w
 
 
 def dual_ray(problem: VolumeProblem, w: Array, epsilon: float) -> Array | None:
@@ -102,7 +102,10 @@ def _potential(
     """
     q, shortfall = (np.zeros(problem.shape, np.float32) for _ in range(2))
     plain[...] = 0
-    step, slope = np.float32(1 / problem.squared_gradient_norm), np.float32(problem.slope)
+    step, axial_weight = (
+        np.float32(1 / problem.squared_gradient_norm),
+        np.float32(problem.axial_weight),
+    )
     rounds, costs = max_steps // p.round_steps, list[float]()
     for done in range(1, rounds + 1):
         for k in range((done - 1) * p.round_steps, done * p.round_steps):
@@ -110,7 +113,7 @@ def _potential(
                 problem, _raise_potential, q, plain, shortfall, step, np.float32(k / (k + 3))
             )
             problem.slices.refresh(q)
-            _in_planes(problem, _shortfall, z, factor, q, slope, back_projection, shortfall)
+            _in_planes(problem, _shortfall, z, factor, q, axial_weight, back_projection, shortfall)
         w_shift, cost = _cheapest_shift(problem, shortfall, offset_cost=0.0)
         if cost < allowance:
             return q, w_shift
@@ -123,13 +126,13 @@ def _potential(
     return None
 
 
-def _moved_planes(z: Array, factor: np.float32, q: Array, slope: float) -> Iterator[Array]:
+def _moved_planes(z: Array, factor: np.float32, q: Array, axial_weight: float) -> Iterator[Array]:
     """Yield the planes of factor z + Psi q. The checker applies P."""
     for i, plane in enumerate(q):
         moved = factor * z[:, i]
         moved[0] += q[min(i + 1, len(q) - 1)] - plane
         moved[1, :-1] += np.diff(plane, axis=0)
-        moved[2, :, :-1] += slope * np.diff(plane, axis=1)
+        moved[2, :, :-1] += axial_weight * np.diff(plane, axis=1)
         yield moved
 
 
@@ -175,7 +178,7 @@ def _shortfall(
     z: Array,
     factor: float,
     q: Array,
-    slope: float,
+    axial_weight: float,
     back_projection: Array,
     out: Array,
     start: int,
@@ -190,17 +193,17 @@ def _shortfall(
     z_across = np.zeros(width + 1, np.float32)
     differences, t = np.zeros(width, np.float32), np.zeros(width, np.float32)
     for i in range(max(start - 1, 0), stop):  # The plane before the first only fills z_deep.
-        behind = min(i + 1, depth - 1)
+        after = min(i + 1, depth - 1)
         for j in range(height):
             below, row = min(j + 1, height - 1), np.uintp(j * width)
             for k in range(width - 1):
-                differences[k] = slope * (q[i, j, np.uintp(k + 1)] - q[i, j, k])
+                differences[k] = axial_weight * (q[i, j, np.uintp(k + 1)] - q[i, j, k])
             for k in range(width):
-                deep = factor * z[0, i, j, k] + (q[behind, j, k] - q[i, j, k])
+                deep = factor * z[0, i, j, k] + (q[after, j, k] - q[i, j, k])
                 down = factor * z[1, i, j, k] + (q[i, below, k] - q[i, j, k])
                 across = factor * z[2, i, j, k] + differences[k]
                 shrink = ball_factor(deep * deep + down * down + across * across, one)
-                deep, down, across = shrink * deep, shrink * down, slope * shrink * across
+                deep, down, across = shrink * deep, shrink * down, axial_weight * shrink * across
                 t[k] = z_deep[row + np.uintp(k)] - deep + z_down[k] - down - across
                 z_deep[row + np.uintp(k)], z_down[k], z_across[k + 1] = deep, down, across
             for k in range(width if i >= start else 0):

@@ -1,9 +1,9 @@
-"""How a volume is cut into *slabs*, one for each member of a team.
+"""How a volume is cut into *slabs*, one for each worker. The workers are the *members* of a team.
 
-Every member runs the whole solver on its own slab, and all take the same steps. A volume's last
-axis counts slices, and the data's last axis counts detector rows. Each slice and each row has one
-*owner*, and a sum over the volume or the data takes each entry from its owner. A member also holds
-*copies* of some entries that others own:
+Every member runs the whole solver on its own slab, and all take the same steps. A volume's first
+axis counts *planes* and its last counts *slices*. The data's last axis counts detector rows. Each
+slice and each row has one *owner*, and a sum over the volume or the data takes each entry from its
+owner. A member also holds *copies* of some entries that others own:
 
 - the slice on either side of its own, which TV's differences need;
 - every row whose rays cross its slices.

@@ -43,7 +43,7 @@ def client():
 def scan():
     """A long object with stripes, about an axis that leans."""
     stripes = 0.3 * (np.random.default_rng(1).random((32, 32)) < 0.02)
-    return scan_of((ball_views(32, FULL, 64, 16.2, 4.0) + stripes)[:, 5:25])
+    return scan_of((ball_views(32, FULL, 64, 16.2, 2.5) + stripes)[:, 7:25])
 
 
 @pytest.fixture(scope="module")
@@ -55,9 +55,10 @@ def actors(client):
     return sum(client.run(lambda dask_worker: len(dask_worker.state.actors)).values())
 
 
-def test_three_workers_give_the_volume_of_one_process(client, scan, done, tmp_path):
-    assert {"lean", "long_object", "rings"} <= {note.code for note in done.whole.notes}
-    volume = rl.reconstruct_volume(scan, rings=True, executor=client)
+def test_three_workers_give_the_volume_of_one_process(client, scan, tmp_path):
+    job = {"rings": True, "center": 16.2 + np.tan(np.radians(2.5)) * (np.arange(18) - 8.5)}
+    done, volume = (rl.reconstruct_volume(scan, executor=x, **job) for x in (None, client))
+    assert (cone := done.whole.posed.cone).lean > 0.04 and cone.slices > cone.rows
     assert (volume.status, volume.epochs, volume.notes) == ("converged", done.epochs, done.notes)
     volume.save(tmp_path / "out.tif")
     volume.plot()

@@ -2,7 +2,9 @@
 
 That problem has the rows that see those slices, and every slice that those rows cross. Its grid
 and its weight lambda come from a few *guide rows* all over the detector. Those are the same for
-every band of a scan, so the bands agree with each other and with the whole volume.
+every band of a scan, so the bands agree with each other and with the whole volume. The exceptions
+are a given sigma, which each band meets by its own lambda, and an object that is wider in the band
+than in any guide row.
 
 Rows are binned rows here, numbered over the whole detector.
 """
@@ -48,13 +50,14 @@ def pose_band(
     stages: Stages,
     allocate: Callable[[int], Array],
 ) -> tuple[Posed, Posed]:
-    """Pose the band, and also the one row on which the whole volume would choose lambda.
+    """Read and correct the band's rows, and choose its grid. Do the same for the best guide row.
 
-    `allocate` returns the array for the data of a number of rows.
+    That is the row on which the whole volume would choose lambda. `allocate` returns the array
+    for the data of a number of rows.
     """
     assert settings.slices
     count, binning = reader.scan.shape[1] // settings.binning, settings.binning
-    # The shadows of the rows that are not read stay empty.
+    # `shaded` marks the bins that the object covers. In a row that is not read, it marks none.
     shaded, is_live = np.zeros((count, calibration.bins), bool), np.zeros(count, bool)
 
     def read(rows: Sequence[int], data: Array | None = None) -> CorrectedRows:

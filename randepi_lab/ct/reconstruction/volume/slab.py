@@ -50,7 +50,7 @@ def slab_problem(
         slices=slices,
         rows=rows,
         has_offsets=rings,
-        slope=1 / cone.aspect,
+        axial_weight=1 / cone.aspect,
     )
 
 

@@ -79,7 +79,7 @@ def reconstruct_whole(
 
 
 def first_multiplier(posed: Posed, stages: Stages) -> float:
-    """Choose the penalty's weight by the search for a row, in the row that shows the most."""
+    """Choose lambda as for a single row, by held-out views, in the row that shows the most."""
     sinogram = posed.sinogram(posed.best_row)
     if not rms(sinogram):
         return 1.0
@@ -157,7 +157,7 @@ def _pieces_of(team: Team, names: Sequence[str]) -> Iterator[Piece]:
 
 
 def _restore(variables: dict[str, Array], stored: Iterable[Piece]) -> None:
-    """Copy in each piece that fits its array. The solver mends whatever is then missing."""
+    """Copy in each piece that fits. What is missing stays zero, and is solved for again."""
     for name, start, values in stored:
         if name in variables:
             *others, length = variables[name].shape
