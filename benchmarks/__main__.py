@@ -15,6 +15,7 @@ from . import (
     cone_ablation,
     images,
     large_volumes,
+    namespaces,
     reach,
     reading,
     scale,
@@ -61,6 +62,7 @@ SECTIONS = {
     "large-band": large_volumes.large_band,
     "workers": large_volumes.workers,
     "estimate": large_volumes.estimate,
+    "namespaces": namespaces.apart,
     "cone-scans": volumes.measured,
 }
 

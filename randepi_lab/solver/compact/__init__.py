@@ -5,5 +5,6 @@ This solver knows its problem in advance, and so needs far less memory.
 
 Read `problem` first, and then `checker`, on which alone every status rests. `iteration` proposes
 a volume, `search` proposes a dual point, and `driver` decides when to ask the checker. All of them
-work on one slab of the volume, as `slabs` explains. In one process, that slab is the whole.
+work on one slab of the volume, as `slabs` explains. In one process, that slab is the whole. `teams`
+is the caller's side of several slabs.
 """
