@@ -223,7 +223,7 @@ def _add_layers(
         for n in range(begin, end):
             c = order[n]
             row, i = divmod(c, np.uint32(weights.shape[2]))
-            column, later = c * slices, order[min(n + COLUMNS_AHEAD, end - 1)] * slices
+            column, later = c * slices, order[min(n + COLUMNS_AHEAD, int(end) - 1)] * slices
             for k in range(taps):
                 weight, place = weights[row, k, i], (first[c] + k) * line
                 if weight and forward:
