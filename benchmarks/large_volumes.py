@@ -187,6 +187,18 @@ def workers(size: int = 256, views: int = 120) -> Table:
     return Table(names, rows)
 
 
+def workers_race(size: int = 256, views: int = 120, rounds: int = 3) -> Table:
+    """Time one process of two threads and two workers of one, in turn."""
+    os.environ["OMP_NUM_THREADS"] = "2"
+    rows = []
+    for k in range(rounds):
+        with scan_on_disk(size, views) as path:
+            alone = in_new_process(_alone, path).seconds
+            shared = in_new_process(_on_workers, path, 2)[0].seconds
+        rows.append((k + 1, f"{alone:.0f}", f"{shared:.0f}", f"{shared / alone:.2f}"))
+    return Table(("Round", "One process, seconds", "Two workers, seconds", "Ratio"), rows)
+
+
 def estimate(size: int = 2000, views: int = 1000) -> Table:
     """Extrapolate with the figures by which a job checks its memory."""
     middle = (size - 1) / 2

@@ -23,6 +23,7 @@ from ...solver.compact.slabs import Links
 from ...solver.compact.teams import Member, RemoteArray, Team
 from ...support.memory import free_memory
 from ...support.threads import use_threads
+from .allocator import reusing_memory
 from .workers import Cluster, workers_of
 
 #: Whoever waits looks this often, in seconds, for a reason to give up.
@@ -161,7 +162,7 @@ class _Host:
 
     async def call(self, method: str, arguments: Any) -> Any:
         def work() -> Any:
-            with use_threads(self.worker.state.nthreads):
+            with use_threads(self.worker.state.nthreads), reusing_memory():
                 result = getattr(self.member, method)(*arguments)
             self.links.flush()
             return result

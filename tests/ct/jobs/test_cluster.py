@@ -3,6 +3,7 @@
 import gc
 import os
 import pickle
+import platform
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -137,6 +138,31 @@ def test_one_members_error_ends_the_wait_of_the_others(client):
     with pytest.raises(MemoryError, match="own error"):
         team.call("wait_for_the_last")
     team.close()
+
+
+class Allocating(cluster.Member):
+    def page_faults(self):
+        return page_faults()
+
+
+def page_faults():
+    """Count the new pages that twenty arrays of 250 pages take, one after another."""
+    import resource
+
+    before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+    for _ in range(20):
+        np.ones(250 * resource.getpagesize(), np.uint8)
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="It is about glibc's allocator.")
+def test_a_member_reuses_its_memory_and_leaves_the_worker_as_it_was():
+    with Client(n_workers=1, set_as_default=False, **QUIET) as fresh:
+        team = cluster.DaskTeam(fresh)
+        team.start(1, Allocating)
+        assert team.call("page_faults") < 1000
+        team.close()
+        assert fresh.submit(page_faults).result() > 4000
 
 
 def test_what_cannot_hold_a_volume_is_refused_with_advice(scan):
