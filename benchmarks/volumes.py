@@ -115,7 +115,7 @@ def race(size: int = 128) -> Table:
     image, took = timed(lambda: fdk(volume).clip(0))
     rows.append(("FDK, without negative values", _error(image, truth), took))
     # mbirjax has its axis between the middle voxels, and its own order and directions of axes.
-    truth = ball_volume(size, (size - 1) / 2)
+    its_truth = ball_volume(size, (size - 1) / 2)
     for settings in MBIRJAX_GRID:
         model = mbirjax.ConeBeamModel(data.shape, np.radians(scan.angles), distance, distance)
         model.set_params(verbose=0, **settings)
@@ -125,7 +125,7 @@ def race(size: int = 128) -> Table:
             image, took = timed(lambda recon=recon: np.asarray(recon()[0]))
         turned = [image.transpose(2, 0, 1), image.transpose(2, 1, 0)]
         flips = product(turned, *[(1, -1)] * 3)
-        error = min(_error(x[::a, ::b, ::c], truth) for x, a, b, c in flips)
+        error = min(_error(x[::a, ::b, ::c], its_truth) for x, a, b, c in flips)
         name = ", ".join(f"{k}={v}" for k, v in settings.items()) or "defaults"
         rows.append((f"mbirjax, {name}", error, took))
         own_times.append(timed(ours)[1])
