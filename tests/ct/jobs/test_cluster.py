@@ -74,6 +74,7 @@ def test_three_workers_give_the_volume_of_one_process(client, scan, tmp_path):
     assert not scratch.exists() and relative(pickle.loads(pickled).image, done.image) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"slices": slice(2, 5)}, {"sigma": 0.06}, {"binning": 8}])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_so_they_do_for_a_band_a_given_sigma_and_fewer_rows_than_workers(client, scan, options):
@@ -87,6 +88,7 @@ def test_workers_may_be_threads_of_this_process(scan, done):
     assert relative(volume.image, done.image) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_only_the_work_since_the_checkpoint(
     client, scan, done, tmp_path, monkeypatch
 ):
@@ -186,6 +188,7 @@ def words(scan, tmp_path):
     return ["reconstruct", str(tmp_path / "scan.npz"), *lengths, "--axes=views,rows,bins", "-o"]
 
 
+@pytest.mark.slow
 def test_the_command_starts_or_joins_a_cluster(client, words, done, tmp_path):
     joining = f"--scheduler={client.scheduler.address}"
     for name, flag in (("started.tif", "--workers=2"), ("joined.tif", joining)):
