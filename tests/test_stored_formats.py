@@ -2,7 +2,8 @@
 
 Commit 13ecefa wrote format_1/, and commit cf0fc54 wrote format_2/. Commit 9e56339 wrote the
 checkpoints, stacks and volumes of format_3/.
-Today's results are of format 3, and checkpoints of format 4.
+Today's results are of format 3, and checkpoints of format 4. A volume's checkpoint, whose formats
+are counted apart, is of format 1 in format_3/ and of format 2 in format_4/.
 """
 
 import json
@@ -183,7 +184,10 @@ def test_a_finished_volume_opens_and_is_left_alone(stored, cone, name):
 
 
 @pytest.mark.parametrize("version", [3])
-def test_a_volumes_checkpoint_continues(stored, cone, monkeypatch):
+@pytest.mark.parametrize("parts", ["format_3", "format_4"])
+def test_a_volumes_checkpoint_continues(stored, cone, parts, monkeypatch):
+    name = "stopped.tif.parts"
+    shutil.copytree(ROOT / "tests" / parts / name, stored / name, dirs_exist_ok=True)
     epochs, run = [], CompactIteration.run
     monkeypatch.setattr(CompactIteration, "run", lambda *a: epochs.append(1) or run(*a))
     volume = rl.reconstruct_volume(cone, output=stored / "stopped.tif")
