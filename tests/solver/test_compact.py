@@ -166,6 +166,25 @@ def test_converged_is_true(has_offsets, epsilon, tol, slope):
     assert 0 <= 1 - optimum(problem, outcome.epsilon) / cost.value <= outcome.gap <= tol
 
 
+@pytest.mark.parametrize("has_offsets", [False, True])
+@pytest.mark.parametrize("level", [-1.0, 0.0, 1.0])
+def test_the_first_shift_keeps_within_its_price(has_offsets, level):
+    problem = posed(has_offsets)
+    problem = replace(problem, data=level * problem.data)
+    w, factor = np.where(np.isfinite(problem.data), np.float32(1), 0), np.float32(0.9999)
+    shift = search._affordable_shift(problem, 0.5, 2.0, factor)
+    before, after = (search._new_w(problem, w, factor, x) for x in (0.0, shift))
+    assert shift > 0
+    assert checker.data_part(problem, after, 2.0) >= checker.data_part(problem, before, 2.0) - 0.501
+    assert not has_offsets or after.sum(axis=0, dtype=float).max() <= 1 + 1e-6
+
+
+def test_the_search_expects_momentum_to_gather_speed_but_not_to_end_a_stall():
+    totals = list(np.exp(-0.01 * np.arange(1, 6) ** 2))
+    assert totals[-1] * search._expected_factor(totals, 30) == pytest.approx(np.exp(-9))
+    assert search._expected_factor([9.0, 2.0, 2.0, 2.1, 2.0], 30) == 1
+
+
 def test_the_driver_believes_only_the_checker(monkeypatch):
     monkeypatch.setattr(search, "dual_point", lambda problem, z, w, *_: (z.swapaxes(0, 1), 2 * w))
     monkeypatch.setattr(search, "dual_ray", lambda problem, w, epsilon: -w)

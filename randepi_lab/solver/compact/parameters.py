@@ -66,6 +66,8 @@ class CompactParameters(Parameters):
     calm_epochs: int = 2
     #: After a failed attempt, the next waits until the run is longer by this fraction.
     retry_wait: float = 0.25
+    #: The share of D's slack that is spent on a constant in w before the steps on the potential.
+    shift_share: float = 0.24
     #: The steps on the potential come in rounds. A search may always take `least_rounds` of them.
     round_steps: int = 20
     least_rounds: int = 12

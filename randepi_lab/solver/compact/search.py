@@ -3,15 +3,17 @@
 Nothing here is trusted, so it may use float32.
 
 The iterate's t = Psi^T z + Phi^T w is slightly negative in many voxels. D counts that *shortfall*,
-max(-t, 0), U times, which ruins it. Three steps remove the shortfall.
+max(-t, 0), U times, which ruins it. Four steps remove the shortfall.
 
 1. Shrink z and w by a common factor. That lowers D, but leaves z room to move in its unit balls.
-2. Move z to P(z + Psi q), where P projects each vector onto the unit ball. The *potential* q has
+2. Add a constant, a *shift*, to w. Phi has no negative entry, so that raises t in every voxel, by
+   the shift times the voxel's coverage. It costs D about the shift times the sum of the data. Most
+   voxels then have some t to spare, so the next step need not fetch it from far away.
+3. Move z to P(z + Psi q), where P projects each vector onto the unit ball. The *potential* q has
    one number for each voxel, and so takes a third of the memory that a new z would. Raising q in
    a voxel raises t there, and lowers it in the neighbours. So q is raised by a multiple of the
    shortfall again and again, with the momentum of Nesterov's accelerated gradient method.
-3. Add a constant, `w_shift`, to w. Phi has no negative entry, so that raises t in every voxel, by
-   w_shift times the voxel's coverage. It costs D about w_shift times the sum of the data.
+4. Add a second shift, `w_shift`, if that costs D less than the shortfall that it removes.
 """
 
 import math
@@ -50,26 +52,43 @@ def dual_point(
 
     `max_steps` is the most steps to take on q. `scratch` is a spare array of the shape of u.
     """
-    bounded = _with_bounded_sums(problem, w, 1)
-    estimate = data_part(problem, bounded, epsilon)
+    estimate = data_part(problem, _with_bounded_sums(problem, w, 1), epsilon)
     if not estimate > goal:
         return None
-    # Half of the slack goes into shrinking, and half is left for the shift.
+    # Half of the slack goes into step 1, `shift_share` into step 2, and the rest into step 4.
     slack = estimate - goal
     factor = np.float32(1 - slack / 2 / estimate)
-    back_projection = problem.adjoint(bounded, np.float32)
-    back_projection *= factor
-    del bounded  # The next step needs the most memory of all, so this is computed again after it.
+    shift = _affordable_shift(problem, p.shift_share * slack, epsilon, factor)
+    allowance = (0.5 - p.shift_share) * slack
 
-    found = _potential(problem, z, factor, back_projection, slack / 2, max_steps, scratch, p)
+    # Step 3 needs the most memory of all, so the new w is not kept but computed again after it.
+    back_projection = problem.adjoint(_new_w(problem, w, factor, shift), np.float32)
+    found = _potential(problem, z, factor, back_projection, allowance, max_steps, scratch, p)
     if found is None:
         return None
     del back_projection
     q, w_shift = found
-    new_w = _with_bounded_sums(problem, w, 1)
-    new_w *= factor
-    new_w += np.float32(w_shift)
+    new_w = _new_w(problem, w, factor, shift + w_shift)
     return _moved_planes(z, factor, q, problem.axial_weight), new_w
+
+
+def _new_w(problem: VolumeProblem, w: Array, factor: np.float32, shift: float) -> Array:
+    new = _with_bounded_sums(problem, w, 1)
+    new *= factor
+    return np.add(new, np.float32(shift), out=new, where=np.isfinite(problem.data))
+
+
+def _affordable_shift(
+    problem: VolumeProblem, cost: float, epsilon: float, factor: np.float32
+) -> float:
+    """Return a shift of w that lowers D by at most `cost`.
+
+    With N readings, a shift of 1 adds sum(v) to <w, v>, and at most sqrt(N) to |w|. With offsets,
+    w's sums over the views must also stay below 1, from which shrinking has taken 1 - factor.
+    """
+    readings = problem.total(problem.data[..., problem.rows.own].size)
+    shift = cost / (max(problem.data_sum, 0.0) + math.sqrt(epsilon * readings))
+    return min(shift, float(1 - factor) / len(problem.data)) if problem.has_offsets else shift
 
 
 def dual_ray(problem: VolumeProblem, w: Array, epsilon: float) -> Array | None:
@@ -106,7 +125,7 @@ def _potential(
         np.float32(1 / problem.squared_gradient_norm),
         np.float32(problem.axial_weight),
     )
-    rounds, costs = max_steps // p.round_steps, list[float]()
+    rounds, totals = max_steps // p.round_steps, list[float]()
     for done in range(1, rounds + 1):
         for k in range((done - 1) * p.round_steps, done * p.round_steps):
             _in_planes(
@@ -115,15 +134,25 @@ def _potential(
             problem.slices.refresh(q)
             _in_planes(problem, _shortfall, z, factor, q, axial_weight, back_projection, shortfall)
         w_shift, cost = _cheapest_shift(problem, shortfall, offset_cost=0.0)
-        if cost < allowance:
+        if cost <= allowance:
             return q, w_shift
-        costs.append(cost)
-        # With momentum the cost falls unevenly, so its rate is a mean over the last few rounds.
-        if span := min(done - 1, RATE_ROUNDS):
-            rate = min(cost / costs[-1 - span], 1.0) ** (1 / span)
-            if not cost * rate ** (rounds - done) <= allowance:
-                break
+        totals.append(problem.total(shortfall.sum(dtype=float)))
+        if not cost * _expected_factor(totals, rounds) <= allowance:
+            break
     return None
+
+
+def _expected_factor(totals: list[float], rounds: int) -> float:
+    """Return the factor by which the shortfall may still fall, given its total after each round.
+
+    The total falls steadily, where the cost may first rise as the shortfall spreads to voxels that
+    few rays cross. With momentum, its logarithm falls in proportion to the square of the steps.
+    """
+    done, earlier = len(totals), max(len(totals) - RATE_ROUNDS, 1)
+    if done == earlier:
+        return 0.0
+    factor = min(totals[-1] / totals[earlier - 1], 1.0)
+    return float(factor ** ((rounds**2 - done**2) / (done**2 - earlier**2)))
 
 
 def _moved_planes(z: Array, factor: np.float32, q: Array, axial_weight: float) -> Iterator[Array]:
