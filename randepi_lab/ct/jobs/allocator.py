@@ -1,8 +1,8 @@
 """Lets a Dask worker reuse the memory of its temporary arrays.
 
-Dask starts its workers with the variable MALLOC_TRIM_THRESHOLD_. Linux's C library, glibc, then
-gives every freed array of over 128 kB back to the system, which must clear it page by page for the
-next one. That costs about a tenth of a volume's time.
+Dask starts its workers with the variable MALLOC_TRIM_THRESHOLD_. That stops Linux's C library,
+glibc, from adapting its two thresholds. It then gives every freed array of over 128 kB back to the
+system, which must clear it page by page for the next one. That costs a tenth of a worker's time.
 """
 
 import ctypes
@@ -23,7 +23,7 @@ RAISED = {M_TRIM_THRESHOLD: 1 << 26, M_MMAP_THRESHOLD: 1 << 25}
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Within the `with` block, keep freed memory as a process without that variable would."""
+    """Within the `with` block, let the whole process reuse freed arrays of up to 32 MB."""
     if not (own := _settings_at_start()):
         yield
         return

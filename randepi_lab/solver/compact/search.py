@@ -13,7 +13,10 @@ max(-t, 0), U times, which ruins it. Four steps remove the shortfall.
    one number for each voxel, and so takes a third of the memory that a new z would. Raising q in
    a voxel raises t there, and lowers it in the neighbours. So q is raised by a multiple of the
    shortfall again and again, with the momentum of Nesterov's accelerated gradient method.
-4. Add a second shift, `w_shift`, if that costs D less than the shortfall that it removes.
+4. Add a second shift, `w_shift`, if that costs D less than the shortfall that it removes. This
+   cost is only an estimate, which ignores the growth of |w| and of w's sums over the views.
+
+A voxel's *coverage* is its entry of Phi^T 1. The *slack* is what the steps may cost D in all.
 """
 
 import math
