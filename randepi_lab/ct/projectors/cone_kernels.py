@@ -12,17 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.checks import Array
-from ...support.jit import kernel
+from ...support.jit import kernel, smaller
 from .cells import VIEWS_AT_ONCE
 from .fan import FanLayout, fan_footprints
 from .stretching import add_stretched
-from .vector_code import LANES, add_multiple
+from .vector_code import LANES, LINES, gather, spread
 
 #: The volume is visited in runs of image rows with about this many voxels, each of which stays in
 #: the processor's cache for several views. Fewer image rows would make the layers too small.
 RUN_VOXELS, RUN_ROWS = 1 << 21, 32
 #: The columns of a layer lie far apart in memory, so each is fetched this many columns early.
-COLUMNS_AHEAD = 3
+COLUMNS_AHEAD = 10
+#: A *pair* is a column's weights on a bin and on the next, which are added in one pass. Most
+#: columns reach no further. For each further bin there is another pair, whose first weight is 0.
+PAIR = np.dtype([("column", "i4"), ("bin", "i4"), ("first", "f8"), ("second", "f8")], align=True)
 
 
 class ConeLayout(NamedTuple):
@@ -88,11 +91,15 @@ def back_project(
 
 def _blank_view(layout: ConeLayout, volume: Array) -> Array:
     """Return an unrotated view of zeros, with the padding that the kernels need."""
-    return np.zeros((layout.fan.bins + 2 * layout.fan.taps, layout.rows + LANES), volume.dtype)
+    return _padded(layout.fan, layout.rows, volume.dtype)
+
+
+def _padded(fan: FanLayout, length: int, dtype: Any) -> Array:
+    return np.zeros((fan.bins + 2 * fan.taps + LINES, length + LANES), dtype)
 
 
 def _inner(layout: ConeLayout, padded: Array) -> Array:
-    return padded[layout.fan.taps : -layout.fan.taps, : layout.rows]
+    return padded[layout.fan.taps : layout.fan.taps + layout.fan.bins, : layout.rows]
 
 
 @lru_cache(maxsize=2)
@@ -146,9 +153,11 @@ class _Visitor:
         half = math.ceil(fan.size / layout.thickness)
         depths = fan.source + layout.thickness * np.arange(-half, half + 1)
         self.zooms = fan.source / depths.clip(1e-9)
-        self.indices = np.empty((3, self.run_rows * fan.size), np.uint32)
-        self.weights = np.empty((self.run_rows, fan.taps + 3, fan.size))
-        self.table = np.zeros((fan.bins + 2 * fan.taps, volume.shape[2] + LANES), volume.dtype)
+        self.table = _padded(fan, volume.shape[2], volume.dtype)
+        starts, ends = np.empty((2, self.zooms.size), np.uint32)
+        self.listed = np.empty(self.run_rows * fan.size * (fan.taps - 1), PAIR), starts, ends
+        self.layers = np.empty((self.run_rows, fan.size), np.uint32)
+        self.footprints = np.empty(fan.size, np.uint32), np.empty((fan.taps + 3, fan.size))
 
     def runs(self, start: int, stop: int) -> Iterator[slice]:
         return (slice(k, min(k + self.run_rows, stop)) for k in range(start, stop, self.run_rows))
@@ -156,50 +165,57 @@ class _Visitor:
     def visit(self, direction: Array, run: slice, view: Array, forward: bool) -> None:
         """Add some image rows to an unrotated view or, unless `forward`, the view to those rows."""
         layout, voxels = self.layout, self.volume[run].reshape(-1, self.volume.shape[2])
-        (cos, sin), (first, layers, order) = direction, self.indices[:, : len(voxels)]
-        starts = np.zeros(self.zooms.size + 2, np.uint32)
-        columns = starts, order, first, self.weights[: run.stop - run.start]
-        _sort_columns(layout.fan, layout.thickness, cos, sin, run.start, layers, columns)
+        (cos, sin), listed = direction, self.listed
+        scratch = self.layers[: run.stop - run.start], *self.footprints
+        _list_pairs(layout.fan, layout.thickness, cos, sin, run.start, scratch, listed)
         middles = layout.middle_slice, layout.middle_row
-        _add_layers(columns, self.zooms, middles, voxels, self.table, view, forward)
+        _add_layers(listed, self.zooms, middles, voxels, self.table, view, forward)
 
 
 @kernel
-def _sort_columns(
+def _list_pairs(
     fan: FanLayout,
     thickness: float,
     cos: float,
     sin: float,
     top: int,
-    layers: Array,
-    columns: tuple[Array, Array, Array, Array],
+    scratch: tuple[Array, Array, Array],
+    listed: tuple[Array, Array, Array],
 ) -> None:
-    """Sort the columns of the image rows from `top` on into layers, if they fall on the detector.
+    """List the pairs of the image rows from `top` on, layer by layer, with a counting sort.
 
-    It fills `columns`: where each layer starts in the sorted list, that list, and each column's
-    footprint, as its first bin and its weights.
+    It fills `listed`: the pairs, and where those of each layer start and end.
     """
-    starts, order, first, weights = columns
-    size, middle, half = fan.size, (fan.size - 1) // 2, (starts.size - 3) // 2
-    for row in range(len(weights)):
-        fan_footprints(first[row * size : (row + 1) * size], weights[row], fan, cos, sin, top + row)
-        behind, step = (middle - top - row) * cos / thickness + half + 0.5, sin / thickness
+    (layers, first, weights), (pairs, starts, ends) = scratch, listed
+    size, middle = fan.size, (fan.size - 1) // 2
+    for layer in range(ends.size):
+        ends[layer] = 0
+    for row in range(len(layers)):
+        behind, step = (middle - top - row) * cos / thickness + ends.size / 2, sin / thickness
         for i in range(size):
-            layers[np.uintp(row * size + i)] = np.int32(behind - np.int32(i - middle) * step)
-    # This is a counting sort.
-    for c in range(first.size):
-        starts[layers[c] + 2] += 0 < first[c] < fan.bins + fan.taps
-    for layer in range(1, starts.size):
-        starts[layer] += starts[layer - 1]
-    for c in range(first.size):
-        if 0 < first[c] < fan.bins + fan.taps:
-            order[starts[layers[c] + 1]] = c
-            starts[layers[c] + 1] += 1
+            layers[row, i] = np.int32(behind - np.int32(i - middle) * step)
+        for i in range(size):
+            ends[layers[row, i]] += fan.taps - 1
+    total = 0
+    for layer in range(ends.size):
+        starts[layer], ends[layer], total = total, total, total + ends[layer]
+
+    for row in range(len(layers)):
+        fan_footprints(first, weights, fan, cos, sin, top + row)
+        for i in range(size):
+            layer, before = layers[row, i], weights[0, i]
+            for k in range(fan.taps - 1 if 0 < first[i] < fan.bins + fan.taps else 0):
+                if k and not weights[k + 1, i]:
+                    break
+                pair = pairs[ends[layer]]
+                pair.column, pair.bin = row * size + i, first[i] + k
+                pair.first, pair.second, before = before, weights[k + 1, i], 0.0
+                ends[layer] += 1
 
 
 @kernel(inline=False)
 def _add_layers(
-    columns: tuple[Array, Array, Array, Array],
+    listed: tuple[Array, Array, Array],
     zooms: Array,
     middles: tuple[float, float],
     voxels: Array,
@@ -208,30 +224,27 @@ def _add_layers(
     forward: bool,
 ) -> None:
     """Add the columns of `voxels` to a view, or the view to them, through one `table` a layer."""
-    starts, order, first, weights = columns
-    slices, line, taps = voxels.shape[1], table.shape[1], weights.shape[1] - 3
-    middle_slice, middle_row = middles
+    (pairs, starts, ends), (middle_slice, middle_row) = listed, middles
+    slices, line = voxels.shape[1], table.shape[1]
     for layer in range(zooms.size):
-        begin, end, zoom = np.intp(starts[layer]), np.intp(starts[layer + 1]), zooms[layer]
+        begin, end, zoom = starts[layer], ends[layer], zooms[layer]
         if begin == end:
             continue
-        low = high = first[order[begin]] + taps
+        low = high = pairs[begin].bin
         for n in range(begin, end):
-            low, high = min(low, first[order[n]]), max(high, first[order[n]] + taps)
+            low, high = min(low, pairs[n].bin), max(high, pairs[n].bin + 2)
+        high += (low - high) % LINES
         if not forward:
             add_stretched(table, view, (low, high), (middle_slice, middle_row), zoom, 1.0)
         for n in range(begin, end):
-            c = order[n]
-            row, i = divmod(c, np.uint32(weights.shape[2]))
-            column, later = c * slices, order[min(n + COLUMNS_AHEAD, int(end) - 1)] * slices
-            for k in range(taps):
-                weight, place = weights[row, k, i], (first[c] + k) * line
-                if weight and forward:
-                    add_multiple(table, place, voxels, column, voxels, later, weight, slices)
-                elif weight:
-                    add_multiple(voxels, column, table, place, voxels, later, weight, slices)
+            pair, ahead = pairs[n], pairs[np.uintp(smaller(n + COLUMNS_AHEAD, end - 1))]
+            column, later, place = pair.column * slices, ahead.column * slices, pair.bin * line
+            if forward:
+                spread(voxels, column, table, place, later, pair.first, pair.second)
+            else:
+                gather(voxels, column, table, place, later, pair.first, pair.second)
         if forward:
             add_stretched(view, table, (low, high), (middle_row, middle_slice), 1 / zoom, zoom)
         for b in range(low, high):
             for z in range(line):
-                table[b, z] = 0
+                table[np.uintp(b), z] = 0

@@ -12,10 +12,7 @@ import numpy as np
 
 from ...support.checks import Array
 from ...support.jit import clamp, kernel
-from .vector_code import LANES, add_product
-
-#: This many lines stay in the first-level cache while all the terms are added to them.
-LINES_AT_ONCE = 16
+from .vector_code import LANES, LINES, add_products
 
 
 @kernel(inline=False)
@@ -31,31 +28,24 @@ def add_stretched(
 
     An entry of `out` spans `width` entries of `given`, and gets `gain` times each overlap.
     A run may reach over either end of a line. So each line ends with `LANES` spare entries, and one
-    line must come before the first that is used.
+    line must come before the first that is used. The number of lines must be a multiple of `LINES`.
     """
     count, length = out.shape[1] - LANES, given.shape[1] - LANES
-    runs, most = math.ceil(count / LANES), int(LANES * abs(width - 1) + width) + 3
-    places, terms = np.empty((runs * most, 2), np.intp), 0
-    weights, origin = (
-        np.empty((runs * most, LANES), out.dtype),
-        middles[1] + 0.5 - (middles[0] + 0.5) * width,
-    )
-    drift = (LANES - 1) * (width - 1)
-    for k in range(most):
-        for i in range(0, count, LANES):
-            begin = origin + i * width
-            j = math.floor(begin + min(drift, 0.0)) + k
-            if -LANES < j < min(begin + max(drift, 0.0) + width, length):
-                for lane in range(LANES):
-                    low, start = float(j + lane), begin + lane * width
-                    overlap = clamp(start + width, low, low + 1) - clamp(start, low, low + 1)
-                    is_inside = i + lane < count and 0 <= j + lane < length
-                    weights[terms, lane] = gain * overlap * is_inside
-                places[terms, 0], places[terms, 1] = i, j
-                terms += 1
-    for first in range(lines[0], lines[1], LINES_AT_ONCE):
-        for n in range(terms):
-            i, j = places[n, 0], places[n, 1]
-            for line in range(first, min(first + LINES_AT_ONCE, lines[1])):
-                to, source = line * out.shape[1] + i, line * given.shape[1] + j
-                add_product(out, to, weights, n * LANES, given, source)
+    origin, drift = middles[1] + 0.5 - (middles[0] + 0.5) * width, (LANES - 1) * (width - 1)
+    runs, most = math.ceil(count / LANES), int(abs(drift) + width) + 3
+    weights, spans = np.empty((runs * most, LANES), out.dtype), np.empty((runs, 2), np.intp)
+    for run in range(runs):
+        i, begin = run * LANES, origin + run * LANES * width
+        j = max(math.floor(begin + min(drift, 0.0)), 1 - LANES)
+        terms = min(math.ceil(begin + max(drift, 0.0) + width), length) - j
+        spans[run, 0], spans[run, 1] = j, terms
+        for k in range(terms):
+            for lane in range(LANES):
+                low, start = float(j + k + lane), begin + lane * width
+                overlap = clamp(start + width, low, low + 1) - clamp(start, low, low + 1)
+                is_inside = (i + lane < count) & (j + k + lane >= 0) & (j + k + lane < length)
+                weights[np.uintp(run * most + k), lane] = gain * overlap * is_inside
+    for line in range(lines[0], lines[1], LINES):
+        for run in range(runs):
+            to, source = line * out.shape[1] + run * LANES, line * given.shape[1] + spans[run, 0]
+            add_products(out, to, given, source, weights, run * most * LANES, spans[run, 1])

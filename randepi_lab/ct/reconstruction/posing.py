@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...scans.rows import Readings
+from ...solver.compact.teams import pieces
 from ...support.checks import Array
 from ...support.progress import Stages
 from ..calibration.findings import Calibration
@@ -159,6 +160,8 @@ def correct(
     air_terms = np.empty((calibration.angles.size, 3, len(rows)))
     shaded = np.empty((len(rows), calibration.bins), bool)
     to_terms, counts, blank = np.linalg.pinv(_parabola(bins)).T, Counter[str](), list[int]()
+    # A single row is a slow thing to write, since it is spread over the array or is sent away.
+    piece, runs = list[Array](), {run.stop: run for run in pieces(data.shape)}
     for k, numbers in enumerate(rows):
         stages.begin("looking for defects" + f" ({k / len(rows):.0%})" * is_volume)
         group = []
@@ -175,8 +178,10 @@ def correct(
             else:
                 counts.update(saturated=row.saturated)
         sinogram = mean_of_known(np.array([row.sinogram[views] for row in group]), axis=0)
-        data[..., k] = values = binned(sinogram, binning).astype(precision)
-        usable[k] = np.isfinite(values).sum()
+        piece.append(binned(sinogram, binning).astype(precision))
+        usable[k] = np.isfinite(piece[-1]).sum()
+        if run := runs.get(k + 1):
+            data[..., run], piece = np.stack(piece, axis=-1), []
         air_terms[:, :, k] = binned(np.mean([row.air for row in group], axis=0), binning) @ to_terms
         shaded[k] = shadow(sinogram, calibration.contrast)
     if not usable.any():

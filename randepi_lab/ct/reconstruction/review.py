@@ -2,9 +2,11 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
+from ...solver.compact.teams import pieces
 from ...support.checks import Array
 from ..calibration.calibrate import cone_spread
 from ..calibration.notes import Note, Notes
@@ -28,7 +30,7 @@ NAMED_CAUSES = {
 
 
 def review(posed: Posed, fitted: Fitted, predicted: Array) -> Reconstruction:
-    """`predicted` is Phi u plus the offsets. Like the data, it is read one row at a time."""
+    """`predicted` is Phi u plus the offsets. Like the data, it is read a few rows at a time."""
     notes, settings, row = Notes(posed.notes), posed.settings, posed.best_row
     _note_ending(posed, fitted, predicted, notes)
     if settings.rings:
@@ -51,7 +53,7 @@ def review(posed: Posed, fitted: Fitted, predicted: Array) -> Reconstruction:
 
 def stray_views(posed: Posed, fitted: Fitted, predicted: Array) -> Array:
     """Return the mask of the chosen views that the image of a single row does not explain."""
-    is_stray = _residual(posed, predicted, 0).stray_views
+    is_stray = _residual(posed, 0, posed.data[..., 0], predicted[..., 0]).stray_views
     return np.asarray(is_stray & (fitted.status != "stopped"))
 
 
@@ -90,13 +92,15 @@ def _fault(posed: Posed, predicted: Array, is_expected: bool) -> Note | None:
     if masked > MAX_MASKED and not posed.settings.mask:
         text = f"Of the readings, {masked:.0%} are masked: check kind=, the flats and the darks."
         return Note("mostly_masked", text, is_warning=True)
-    best = _residual(posed, predicted, posed.best_row)
+    row = posed.best_row
+    best = _residual(posed, row, posed.data[..., row], predicted[..., row])
     if fault := best.fault(is_expected, is_thorough=True):
         return fault
 
     faults, rows = dict[str, Note](), defaultdict[str, list[int]](list)
-    for row in np.flatnonzero(posed.usable).tolist():
-        own = best if row == posed.best_row else _residual(posed, predicted, row, best.usual_size)
+    usual = best.usual_size
+    for row, data, values in _live_rows(posed, predicted):
+        own = best if row == posed.best_row else _residual(posed, row, data, values, usual)
         if fault := own.fault(is_expected):
             faults.setdefault(fault.code, fault)
             rows[fault.code] += posed.rows[row].tolist()
@@ -107,11 +111,19 @@ def _fault(posed: Posed, predicted: Array, is_expected: bool) -> Note | None:
     return Note(code, f"{where}: {faults[code].text}", is_warning=True)
 
 
+def _live_rows(posed: Posed, predicted: Array) -> Iterator[tuple[int, Array, Array]]:
+    """Yield the number, the data and the prediction of each row that has a usable reading."""
+    for run in pieces(posed.data.shape):
+        data, values = posed.data[..., run], predicted[..., run]
+        for k in np.flatnonzero(posed.usable[run]).tolist():
+            yield run.start + k, data[..., k], values[..., k]
+
+
 def _rms_residual(posed: Posed, predicted: Array) -> float:
-    residuals = (predicted[..., row] - posed.sinogram(row) for row in range(len(posed.rows)))
+    residuals = (values.astype(float) - data for _, data, values in _live_rows(posed, predicted))
     return math.sqrt(sum(np.nansum(residual**2) for residual in residuals) / posed.usable.sum())
 
 
-def _residual(posed: Posed, predicted: Array, row: int, usual: float = 0.0) -> Residual:
-    sinogram, scale = posed.sinogram(row), posed.calibration.contrast
-    return Residual(sinogram, predicted[..., row].astype(float), posed.model(row), scale, usual)
+def _residual(posed: Posed, row: int, data: Array, values: Array, usual: float = 0.0) -> Residual:
+    scale = posed.calibration.contrast
+    return Residual(data.astype(float), values.astype(float), posed.model(row), scale, usual)

@@ -118,7 +118,6 @@ class CompactIteration:
         for k in rng.permutation(count).tolist():
             views = problem.blocks[k]
             residual = problem.project(self.u, views) - problem.data[views]
-            problem.slices.refresh(self.u)  # The members have just waited for each other anyway.
             if problem.has_offsets:
                 residual += self.offsets
             residual[np.isnan(residual)] = 0

@@ -62,6 +62,8 @@ class VolumeProblem:
         self.largest = self.maximum(max(np.nanmax(own, initial=0.0), -np.nanmin(own, initial=0.0)))
         self.ceiling = CEILING * self.largest
         self.data_sum = self.total(sum(np.nansum(view, dtype=float) for view in own))
+        #: The number of readings, with the masked ones.
+        self.readings = self.total(own.size)
         #: Phi^T 1: for each voxel, the summed length of the measured rays within it.
         self.coverage = self.slices.refresh(self.adjoint(np.isfinite(self.data), np.float32))
 
@@ -102,8 +104,10 @@ class VolumeProblem:
         return float(squares / plain) if plain > 0 else 0.0
 
     def project(self, u: Array, views: Array) -> Array:
-        """Return some views of Phi u, in u's precision. Each slab adds its own slices' part."""
-        return self.rows.add_up(self.phi.project(self.slices.clear(u), views))
+        """Return some views of Phi u, in u's precision, and refresh u's copies on the way."""
+        values = self.phi.project(self.slices.clear(u), views)  # This is the own slices' part.
+        self.rows.links.carry_out(self.rows.adding_up(values), self.slices.refreshing(u))
+        return values
 
     def adjoint(self, w: Array, dtype: type) -> Array:
         """Return Phi^T w in this precision, with its copies cleared. w's copies must be fresh."""

@@ -61,7 +61,7 @@ def dual_point(
     # Half of the slack goes into step 1, `shift_share` into step 2, and the rest into step 4.
     slack = estimate - goal
     factor = np.float32(1 - slack / 2 / estimate)
-    shift = _affordable_shift(problem, p.shift_share * slack, epsilon, factor)
+    shift = _affordable_shift(problem, p.shift_share * slack, epsilon)
     allowance = (0.5 - p.shift_share) * slack
 
     # Step 3 needs the most memory of all, so the new w is not kept but computed again after it.
@@ -81,17 +81,14 @@ def _new_w(problem: VolumeProblem, w: Array, factor: np.float32, shift: float) -
     return np.add(new, np.float32(shift), out=new, where=np.isfinite(problem.data))
 
 
-def _affordable_shift(
-    problem: VolumeProblem, cost: float, epsilon: float, factor: np.float32
-) -> float:
+def _affordable_shift(problem: VolumeProblem, cost: float, epsilon: float) -> float:
     """Return a shift of w that lowers D by at most `cost`.
 
-    With N readings, a shift of 1 adds sum(v) to <w, v>, and at most sqrt(N) to |w|. With offsets,
-    w's sums over the views must also stay below 1, from which shrinking has taken 1 - factor.
+    With N readings, a shift of 1 adds sum(v) to <w, v>, and at most sqrt(N) to |w|. With offsets
+    there is no room for one, since w's sums over the views are at their limit of 1.
     """
-    readings = problem.total(problem.data[..., problem.rows.own].size)
-    shift = cost / (max(problem.data_sum, 0.0) + math.sqrt(epsilon * readings))
-    return min(shift, float(1 - factor) / len(problem.data)) if problem.has_offsets else shift
+    price = max(problem.data_sum, 0.0) + math.sqrt(epsilon * problem.readings)
+    return 0.0 if problem.has_offsets else cost / price
 
 
 def dual_ray(problem: VolumeProblem, w: Array, epsilon: float) -> Array | None:
@@ -101,8 +98,7 @@ def dual_ray(problem: VolumeProblem, w: Array, epsilon: float) -> Array | None:
     if not slack > 0:
         return None
     # Every sum of w over the views must be zero, so with offsets the shift is itself a violation.
-    readings = problem.total(w[..., problem.rows.own].size)
-    offset_cost = problem.has_offsets * problem.ceiling * readings
+    offset_cost = problem.has_offsets * problem.ceiling * problem.readings
     shortfall = np.maximum(-problem.adjoint(w, np.float32), 0)
     w_shift, cost = _cheapest_shift(problem, shortfall, offset_cost)
     return w + np.float32(w_shift) if cost < slack else None

@@ -11,14 +11,21 @@ owner. A member also holds *copies* of some entries that others own:
 A copy is scratch space. Code that reads copies first refreshes them, or clears them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...support.checks import Array
+
+
+class Transfer(NamedTuple):
+    """Arrays to send, by the receiver's rank, and a function to take those that come in return."""
+
+    parts: dict[int, Array]
+    take: Callable[[dict[int, Array]], None]
 
 
 class Links:
@@ -31,6 +38,13 @@ class Links:
     def exchange(self, messages: Mapping[int, Any]) -> dict[int, Any]:
         """Send each message to the member of that rank, and return those members' own messages."""
         return {}
+
+    def carry_out(self, *transfers: Transfer) -> None:
+        """Do some transfers with one message to each member, since every message costs time."""
+        ranks = {k for transfer in transfers for k in transfer.parts}
+        replies = self.exchange({k: [each.parts.get(k) for each in transfers] for k in ranks})
+        for n, transfer in enumerate(transfers):
+            transfer.take({k: replies[k][n] for k in transfer.parts})
 
     def gathered(self, value: Any) -> list[Any]:
         """Return every member's value, in the order of their ranks."""
@@ -96,25 +110,36 @@ class Division:
 
     def refresh(self, values: Array) -> Array:
         """Set the copies to their owners' values."""
-        mine = self.owned[self.links.rank]
-        wanted = {k: overlap(mine, self.held[k]) for k in self._neighbours()}
-        for k, part in self._exchange(values, wanted).items():
-            values[..., self.place(self.owned[k])] = part
+        self.links.carry_out(self.refreshing(values))
         return values
 
     def add_up(self, values: Array) -> Array:
         """Set each entry to its sum over all the members that hold it."""
-        if parts := self._exchange(values, {k: self.held[k] for k in self._neighbours()}):
-            parts[self.links.rank] = values.copy()
-            values[...] = 0
-            for k in sorted(parts):  # In one order, so that all get the very same sum.
-                values[..., self.place(self.held[k])] += parts[k]
+        self.links.carry_out(self.adding_up(values))
         return values
 
-    def _neighbours(self) -> list[int]:
-        rank = self.links.rank
-        return [k for k, run in enumerate(self.held) if k != rank and overlap(run, self.held[rank])]
+    def refreshing(self, values: Array) -> Transfer:
+        def take(parts: dict[int, Array]) -> None:
+            for k, part in parts.items():
+                values[..., self.place(self.owned[k])] = part
 
-    def _exchange(self, values: Array, runs: dict[int, range]) -> dict[int, Array]:
-        parts = {k: np.array(values[..., self.place(run)], order="C") for k, run in runs.items()}
-        return self.links.exchange(parts)
+        return Transfer(self._parts(values, self.owned[self.links.rank]), take)
+
+    def adding_up(self, values: Array) -> Transfer:
+        def take(parts: dict[int, Array]) -> None:
+            if parts:
+                parts[self.links.rank] = values.copy()
+                values[...] = 0
+            for k in sorted(parts):  # In one order, so that all get the very same sum.
+                values[..., self.place(self.held[k])] += parts[k]
+
+        return Transfer(self._parts(values, self.held[self.links.rank]), take)
+
+    def _parts(self, values: Array, run: range) -> dict[int, Array]:
+        """Return what each neighbour holds of a run. Neighbours are those who share any entry."""
+        rank = self.links.rank
+        return {
+            k: np.array(values[..., self.place(overlap(run, held))], order="C")
+            for k, held in enumerate(self.held)
+            if k != rank and overlap(held, self.held[rank])
+        }

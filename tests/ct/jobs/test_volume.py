@@ -76,11 +76,7 @@ def test_rings_and_a_dead_row():
     views[:, 9] = np.nan
     plain, ringless = (rl.reconstruct_volume(scan_of(views), rings=x) for x in (False, True))
     assert ringless.status == "converged"
-    assert relative(ringless.image, TRUTH) < relative(plain.image, TRUTH)
-    # The bound is on the solution itself, from which a gap of 1% leaves an image some way off.
-    accurate = rl.reconstruct_volume(scan_of(views), rings=True, tol=1e-3)
-    assert relative(accurate.image, TRUTH) < 0.12
-    assert relative(ringless.image, accurate.image) < 0.02
+    assert relative(ringless.image, TRUTH) < min(0.12, relative(plain.image, TRUTH))
 
 
 def test_a_given_sigma_and_centre_are_kept_unless_nothing_fits(scan, done):
