@@ -61,7 +61,6 @@ SECTIONS = {
     "bands": large_volumes.bands,
     "large-band": large_volumes.large_band,
     "workers": large_volumes.workers,
-    "workers-race": large_volumes.workers_race,
     "estimate": large_volumes.estimate,
     "namespaces": namespaces.apart,
     "cone-scans": volumes.measured,

@@ -6,6 +6,7 @@ Every scan is of the phantom of balls, and is read from an HDF5 file. Every job 
 import os
 import tempfile
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -165,38 +166,32 @@ def _on_workers(path: Path, count: int) -> tuple[Job, Any]:
     return job, max((after[k][1], after[k][1] - before[k][0]) for k in after)
 
 
-def workers(size: int = 256, views: int = 120) -> Table:
-    """Compare one process of two threads with workers of one thread each."""
+def workers(size: int = 256, views: int = 120, rounds: int = 3) -> Table:
+    """Compare one process of two threads with workers of one thread each.
+
+    The process and two workers take turns for some rounds. One and four workers run once.
+    """
     os.environ["OMP_NUM_THREADS"] = "2"
+    runs = defaultdict[int, list[tuple[Job, Any, float]]](list)
     with scan_on_disk(size, views) as path:
-        alone = in_new_process(_alone, path)
-        runs = {"One process": (alone, (alone.peak, alone.peak - alone.before))}
-        runs |= {f"{n} of Dask's": in_new_process(_on_workers, path, n) for n in (2, 1, 4)}
-        rows = [
-            (
-                name,
-                f"{job.status}, {job.epochs} epochs",
-                f"{job.seconds:.0f} ({job.seconds / alone.seconds:.2f})",
-                f"{peak:.2f} ({added:.2f})",
-                f"{job.peak:.2f} ({job.peak - job.before:.2f})",
-                f"{_distance(_image(job), _image(alone)):.0e}",
-            )
-            for name, (job, (peak, added)) in runs.items()
-        ]
-    names = "Workers", "Status", "Seconds", "Largest worker, GB", "Caller, GB", "From one process"
-    return Table(names, rows)
-
-
-def workers_race(size: int = 256, views: int = 120, rounds: int = 3) -> Table:
-    """Time one process of two threads and two workers of one, in turn."""
-    os.environ["OMP_NUM_THREADS"] = "2"
+        for count in (0, 2) * rounds + (1, 4):
+            if count:
+                job, memory = in_new_process(_on_workers, path, count)
+            else:
+                job = in_new_process(_alone, path)
+                memory, whole = (job.peak, job.peak - job.before), _image(job)
+            runs[count].append((job, memory, _distance(_image(job), whole)))
+            for file in path.parent.glob(f"{job.output.name}*"):
+                file.unlink()  # The next round would only open it.
+    alone = np.median([job.seconds for job, _, _ in runs[0]])
     rows = []
-    for k in range(rounds):
-        with scan_on_disk(size, views) as path:
-            alone = in_new_process(_alone, path).seconds
-            shared = in_new_process(_on_workers, path, 2)[0].seconds
-        rows.append((k + 1, f"{alone:.0f}", f"{shared:.0f}", f"{shared / alone:.2f}"))
-    return Table(("Round", "One process, seconds", "Two workers, seconds", "Ratio"), rows)
+    for count, own in sorted(runs.items()):
+        seconds, (job, (peak, added), distance) = [job.seconds for job, _, _ in own], own[0]
+        times = ", ".join(f"{x:.0f}" for x in seconds), f"{np.median(seconds) / alone:.2f}"
+        memories = f"{peak:.2f} ({added:.2f})", f"{job.peak:.2f} ({job.peak - job.before:.2f})"
+        rows.append((count, job.status, job.epochs, *times, *memories, f"{distance:.0e}"))
+    names = "Workers", "Status", "Epochs", "Seconds", "Time over one process's"
+    return Table((*names, "Largest worker, GB", "Caller, GB", "From one process"), rows)
 
 
 def estimate(size: int = 2000, views: int = 1000) -> Table:

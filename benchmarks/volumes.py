@@ -28,6 +28,8 @@ from .scans import NO_SCANS, timed
 
 #: The settings of mbirjax that are tried: its defaults, and then two that smooth more.
 MBIRJAX_GRID = [{}, {"sharpness": -1}, {"sharpness": -2}]
+#: Our short run is timed this many times before and after each of mbirjax's long ones.
+OWN_REPEATS = 3
 #: The projectors are timed on this many views, in blocks of this many for ours.
 VIEWS, BLOCK = 16, 4
 
@@ -111,7 +113,7 @@ def race(size: int = 128) -> Table:
         )
 
     volume, truth = ours(), ball_volume(size)  # This loads the kernels.
-    rows, own_times = [], [timed(ours)[1]]
+    rows, own_times = [], [timed(ours)[1] for _ in range(OWN_REPEATS)]
     image, took = timed(lambda: fdk(volume).clip(0))
     rows.append(("FDK, without negative values", _error(image, truth), took))
     # mbirjax has its axis between the middle voxels, and its own order and directions of axes.
@@ -128,9 +130,10 @@ def race(size: int = 128) -> Table:
         error = min(_error(x[::a, ::b, ::c], its_truth) for x, a, b, c in flips)
         name = ", ".join(f"{k}={v}" for k, v in settings.items()) or "defaults"
         rows.append((f"mbirjax, {name}", error, took))
-        own_times.append(timed(ours)[1])
+        own_times += [timed(ours)[1] for _ in range(OWN_REPEATS)]
     seconds, error = float(np.median(own_times)), _error(volume.image, truth)
-    rows.insert(0, (f"`reconstruct_volume`, {volume.epochs} epochs", error, seconds))
+    spread = f"{min(own_times):.1f} to {max(own_times):.1f} seconds"
+    rows.insert(0, (f"`reconstruct_volume`, {volume.epochs} epochs, {spread}", error, seconds))
     cells = [(name, f"{e:.2%}", f"{t:.1f}", f"{t / seconds:.1f}") for name, e, t in rows]
     return Table(("Method", "Error", "Seconds", "Time over ours"), cells)
 

@@ -152,6 +152,7 @@ class _Visitor:
         self.run_rows = math.ceil(len(volume) / max(run_count, 1))
         half = math.ceil(fan.size / layout.thickness)
         depths = fan.source + layout.thickness * np.arange(-half, half + 1)
+        #: Each layer's magnification, relative to that of the rotation axis.
         self.zooms = fan.source / depths.clip(1e-9)
         self.table = _padded(fan, volume.shape[2], volume.dtype)
         starts, ends = np.empty((2, self.zooms.size), np.uint32)
@@ -184,13 +185,15 @@ def _list_pairs(
 ) -> None:
     """List the pairs of the image rows from `top` on, layer by layer, with a counting sort.
 
-    It fills `listed`: the pairs, and where those of each layer start and end.
+    It fills `listed`: the pairs, and where those of each layer start and end. The first pass
+    reserves room for the most pairs that each column can have, so gaps remain between the layers.
     """
-    (layers, first, weights), (pairs, starts, ends) = scratch, listed
+    (layers, first_bins, weights), (pairs, starts, ends) = scratch, listed
     size, middle = fan.size, (fan.size - 1) // 2
     for layer in range(ends.size):
         ends[layer] = 0
     for row in range(len(layers)):
+        # This is the middle column's depth in layers, plus a half so that truncation rounds it.
         behind, step = (middle - top - row) * cos / thickness + ends.size / 2, sin / thickness
         for i in range(size):
             layers[row, i] = np.int32(behind - np.int32(i - middle) * step)
@@ -201,14 +204,15 @@ def _list_pairs(
         starts[layer], ends[layer], total = total, total, total + ends[layer]
 
     for row in range(len(layers)):
-        fan_footprints(first, weights, fan, cos, sin, top + row)
+        fan_footprints(first_bins, weights, fan, cos, sin, top + row)
         for i in range(size):
-            layer, before = layers[row, i], weights[0, i]
-            for k in range(fan.taps - 1 if 0 < first[i] < fan.bins + fan.taps else 0):
+            layer, first_bin, before = layers[row, i], first_bins[i], weights[0, i]
+            # A column that misses the detector is left out. So `add_stretched` never gets line 0.
+            for k in range(fan.taps - 1 if 0 < first_bin < fan.bins + fan.taps else 0):
                 if k and not weights[k + 1, i]:
                     break
                 pair = pairs[ends[layer]]
-                pair.column, pair.bin = row * size + i, first[i] + k
+                pair.column, pair.bin = row * size + i, first_bin + k
                 pair.first, pair.second, before = before, weights[k + 1, i], 0.0
                 ends[layer] += 1
 
@@ -223,7 +227,10 @@ def _add_layers(
     view: Array,
     forward: bool,
 ) -> None:
-    """Add the columns of `voxels` to a view, or the view to them, through one `table` a layer."""
+    """Add the columns of `voxels` to a view, or the view to them, one layer at a time.
+
+    Each layer passes through the `table`, which is zero before and after.
+    """
     (pairs, starts, ends), (middle_slice, middle_row) = listed, middles
     slices, line = voxels.shape[1], table.shape[1]
     for layer in range(zooms.size):
@@ -233,7 +240,7 @@ def _add_layers(
         low = high = pairs[begin].bin
         for n in range(begin, end):
             low, high = min(low, pairs[n].bin), max(high, pairs[n].bin + 2)
-        high += (low - high) % LINES
+        high += (low - high) % LINES  # This rounds the number of lines up to a multiple.
         if not forward:
             add_stretched(table, view, (low, high), (middle_slice, middle_row), zoom, 1.0)
         for n in range(begin, end):
@@ -243,7 +250,7 @@ def _add_layers(
                 spread(voxels, column, table, place, later, pair.first, pair.second)
             else:
                 gather(voxels, column, table, place, later, pair.first, pair.second)
-        if forward:
+        if forward:  # A gain of `zoom` turns slices into rows, and makes this the adjoint.
             add_stretched(view, table, (low, high), (middle_row, middle_slice), 1 / zoom, zoom)
         for b in range(low, high):
             for z in range(line):

@@ -1,9 +1,10 @@
 """Stretching lines of numbers by a factor, in vector instructions.
 
 Each entry of a stretched line is a weighted sum of a few entries of the original, at an offset that
-changes slowly along the line. Written plainly, that needs a gather for every term, which takes
-longer than the rest of a projection. But within a short run of entries the offsets take only
-three or four values. For each of those, the run is a product of two runs that are contiguous.
+changes slowly along the line. Written plainly, that fetches every term by itself, which takes
+longer than the rest of a projection. But a *run* of `LANES` neighbouring entries needs only a few
+different offsets. For each offset, one instruction multiplies that many neighbouring entries of
+the original by their weights.
 """
 
 import math
@@ -26,13 +27,16 @@ def add_stretched(
 ) -> None:
     """Add a range of the `lines` of `given` to those of `out`, stretched about their `middles`.
 
-    An entry of `out` spans `width` entries of `given`, and gets `gain` times each overlap.
+    `middles` is the place of the point that stays fixed, first in `out` and then in `given`. An
+    entry of `out` spans `width` entries of `given`, and gets `gain` times each overlap.
+
     A run may reach over either end of a line. So each line ends with `LANES` spare entries, and one
     line must come before the first that is used. The number of lines must be a multiple of `LINES`.
     """
     count, length = out.shape[1] - LANES, given.shape[1] - LANES
     origin, drift = middles[1] + 0.5 - (middles[0] + 0.5) * width, (LANES - 1) * (width - 1)
     runs, most = math.ceil(count / LANES), int(abs(drift) + width) + 3
+    # Each run's span is the first entry of `given` that it needs, and its number of offsets.
     weights, spans = np.empty((runs * most, LANES), out.dtype), np.empty((runs, 2), np.intp)
     for run in range(runs):
         i, begin = run * LANES, origin + run * LANES * width

@@ -1,8 +1,8 @@
 """Three small operations that are written in LLVM's own vector instructions, for the kernels.
 
 numba does not vectorise a short loop, and for a long one it first tests whether the arrays overlap.
-Every index here is into an array's memory, so the arrays must be contiguous. A *line* is a row of a
-two-dimensional array.
+Every index here is a flat offset into an array, so the arrays must be contiguous. A *line* is a
+row of a two-dimensional array.
 """
 
 from collections.abc import Iterator
@@ -114,9 +114,10 @@ def _add_products(
 
 
 def _spread(context: Any, columns: Any, i: Any, table: Any, j: Any, k: Any, a: Any, b: Any) -> Any:
-    """Compile adding a times the line at ``columns[i]`` to that at ``table[j]``, and b to the next.
+    """Compile adding a column to two neighbouring lines of a table, with the weights a and b.
 
-    Meanwhile the processor is asked to fetch the line at ``columns[k]`` into its cache.
+    The column starts at ``columns[i]``, and the first line at ``table[j]``. Meanwhile the processor
+    is asked to fetch the column at ``columns[k]`` into its cache.
     """
 
     def generate(*arguments: Any) -> None:
@@ -129,7 +130,7 @@ def _spread(context: Any, columns: Any, i: Any, table: Any, j: Any, k: Any, a: A
 
 
 def _gather(context: Any, columns: Any, i: Any, table: Any, j: Any, k: Any, a: Any, b: Any) -> Any:
-    """Compile the adjoint of `spread`, which adds to the line of `columns`."""
+    """Compile the adjoint of `spread`, which adds the two weighted lines to the column."""
 
     def generate(*arguments: Any) -> None:
         for column, lines in (writer := _Writer(*arguments)).runs_of_column():

@@ -8,7 +8,7 @@ owner. A member also holds *copies* of some entries that others own:
 - the slice on either side of its own, which TV's differences need;
 - every row whose rays cross its slices.
 
-A copy is scratch space. Code that reads copies first refreshes them, or clears them.
+A copy is scratch space. Refresh or clear the copies before you read them.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -40,7 +40,10 @@ class Links:
         return {}
 
     def carry_out(self, *transfers: Transfer) -> None:
-        """Do some transfers with one message to each member, since every message costs time."""
+        """Do some transfers with one message to each member, since every message costs time.
+
+        All the members must pass the same kinds of transfer, in the same order.
+        """
         ranks = {k for transfer in transfers for k in transfer.parts}
         replies = self.exchange({k: [each.parts.get(k) for each in transfers] for k in ranks})
         for n, transfer in enumerate(transfers):
@@ -119,6 +122,8 @@ class Division:
         return values
 
     def refreshing(self, values: Array) -> Transfer:
+        """Return the transfer that `refresh` carries out. What it sends is copied now."""
+
         def take(parts: dict[int, Array]) -> None:
             for k, part in parts.items():
                 values[..., self.place(self.owned[k])] = part
@@ -126,6 +131,8 @@ class Division:
         return Transfer(self._parts(values, self.owned[self.links.rank]), take)
 
     def adding_up(self, values: Array) -> Transfer:
+        """Return the transfer that `add_up` carries out. What it sends is copied now."""
+
         def take(parts: dict[int, Array]) -> None:
             if parts:
                 parts[self.links.rank] = values.copy()

@@ -31,11 +31,10 @@ def test_a_leaning_axis_turns_the_detector():
     assert relative(views, exact.ravel()) < 0.025
 
 
-def test_its_central_plane_is_the_fan():
-    image, options = (
-        np.random.default_rng(0).random((20, 20)),
-        {"source_distance": 45, "center": 12.3},
-    )
+@pytest.mark.parametrize("distance", [45, 20])  # The near source gives footprints of many bins.
+def test_its_central_plane_is_the_fan(distance):
+    image = np.random.default_rng(0).random((20, 20))
+    options = {"source_distance": distance, "center": 12.3}
     cone = rl.ConeBeam((7, 20, 20), ANGLES, detector=(5, 27), **options)
     views = (cone @ np.tile(image, (7, 1, 1)).ravel()).reshape(cone.sinogram_shape)
     fan = rl.FanBeam(20, ANGLES, bins=27, **options) @ image.ravel()
