@@ -137,10 +137,11 @@ def _interest(sinogram: Array) -> float:
 
 
 def _cells(sinogram: Array) -> Array:
-    """Average a sinogram into cells."""
+    """Average a sinogram into cells, whose sizes differ by at most one along each axis."""
     for axis, most in enumerate(CELLS):
-        parts = np.array_split(sinogram, min(most, sinogram.shape[axis]), axis)
-        sinogram = np.stack([part.mean(axis) for part in parts], axis)
+        sizes = np.bincount(np.arange(sinogram.shape[axis]) % most)
+        sums = np.add.reduceat(sinogram, sizes.cumsum() - sizes, axis, dtype=float)
+        sinogram = sums / np.expand_dims(sizes, 1 - axis)
     return sinogram
 
 
