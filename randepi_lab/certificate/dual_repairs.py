@@ -150,6 +150,7 @@ class DualRepairs:
             # Adding Phi 1 to w raises every t_j, and a lower bound allows any t_j > 0.
             low = np.where(np.isinf(upper), dual_infeasibility(primal, dual.t), 0)
             amount = (-low[gain > 0] / gain[gain > 0]).max(initial=0.0)
+            del low  # Judging the repair needs its memory.
             yield self._changed(dual, dual.z, (amount * self._constant[0], amount * gain))
         if self.p.laplacian_repair and self.gradients:
             yield self._by_laplacian(dual, dual_infeasibility(primal, dual.t))
@@ -161,14 +162,18 @@ class DualRepairs:
         """
         channels = next(iter(self.gradients.values())).channels
         addition = self._cancelling_sums(dual, channels, excess)
-        source = (excess + addition[1])[: math.prod(channels.sides)]
+        z = self._minus_field(dual.z, (excess + addition[1])[: math.prod(channels.sides)], channels)
+        return self._changed(dual, z, addition)
+
+    def _minus_field(self, z: Sequence[Array], source: Array, channels: Channels) -> list[Array]:
+        """Subtract from TV's z the gradient field whose share of t is `source`."""
         slopes = dict(chain(*(zip(g.axes, g.slopes, strict=True) for g in self.gradients.values())))
         potential = _inverse_laplacian(source, channels, slopes)
-        z = list(dual.z)
+        moved = list(z)
         for k, psi in self.gradients.items():
             change = psi.forward(potential).reshape(len(psi.axes), -1) / psi.weight**2
-            z[k] = z[k] - change.ravel()
-        return self._changed(dual, z, addition)
+            moved[k] = z[k] - change.ravel()
+        return moved
 
     def _cancelling_sums(
         self, dual: Dual, channels: Channels, excess: Array
