@@ -39,6 +39,7 @@ SECTIONS = {
     "low-noise": images.low_noise,
     "set-up": images.set_up,
     "ablation": ablation.ablation,
+    "specialties": ablation.specialties,
     "collection": verdicts.collection,
     "settings": reach.settings,
     "random": reach.random_problems,

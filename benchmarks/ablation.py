@@ -31,6 +31,15 @@ LOW_NOISE_EPOCHS, WORSE = 5000, 1.5
 RETIMED_EVERY = 7
 #: The seeds of the awkward problems that take part.
 AWKWARD = range(60)
+#: The rules that matter little on the whole set, with the demanding problems that they are for.
+SPECIALTIES = {
+    "polishing": ["CT, exact data"],
+    "relaxation": ["CT 128, the paper's", "CT 256, non-negative"],
+    "stall_handover": ["CT, exact data and few views"],
+    "w_limit": ["CT 128, the paper's", "CT, exact data"],
+    "flat_start": ["missing pixels 256"],
+    "rising_step_factor": ["Haar MRI 128"],
+}
 
 
 class Run(NamedTuple):
@@ -96,3 +105,16 @@ def ablation(switches: list[str] = SWITCHES) -> Table:
         for switch, names in rescued.items()
     ]
     return Table(("Rule", f"Time without it, on {total:.0f} s", "Rescues", "For example"), rows)
+
+
+def specialties(rounds: int = 5) -> Table:
+    """Time each rule of `SPECIALTIES` on its own problems, with it and without it in turn."""
+    rows = []
+    for switch, names in SPECIALTIES.items():
+        both = Parameters(), replace(Parameters(), **{switch: False})
+        for name in names:
+            posed = DEMANDING[name]()
+            seconds = [[_run(posed, p, None).seconds for p in both] for _ in range(rounds + 1)]
+            ratios = [without / full for full, without in seconds[1:]]  # The first loads kernels.
+            rows.append((f"`{switch}`", name, f"{np.median(ratios):.1f} times"))
+    return Table(("Rule", "Problem", "Time without it"), rows)
