@@ -50,10 +50,13 @@ def kernel(function: Any = None, *, inline: bool = True) -> Any:
 
 @cache
 def _kernels_digest() -> str:
-    """Return a hash of every file that holds a kernel or its instructions, and their constants."""
+    return hashlib.sha256(b"".join(_kernel_sources())).hexdigest()
+
+
+def _kernel_sources() -> list[bytes]:
+    """Return every file that holds a kernel or its instructions, and so their constants too."""
     sources = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    compiled = (text for text in sources if re.search(rb"@kernel|llvmlite", text))
-    return hashlib.sha256(b"".join(compiled)).hexdigest()
+    return [text for text in sources if re.search(rb"@kernel|llvmlite", text)]
 
 
 def for_kernel(values: Any, dtype: Any) -> Any:

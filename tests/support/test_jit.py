@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 from numba.extending import is_jitted
 
+from randepi_lab.support.jit import _kernel_sources
+
 from ..conftest import ROOT
 
 PACKAGE = ROOT / "randepi_lab"
@@ -47,13 +49,13 @@ def test_all_that_a_kernel_compiles_in_is_in_a_file_with_kernels():
     modules = [
         f"randepi_lab.{'.'.join(f.relative_to(PACKAGE).with_suffix('').parts)}" for f in FILES
     ]
-    keyed = [f.read_text("utf-8") for f in FILES if "@kernel" in f.read_text("utf-8")]
+    keyed = _kernel_sources()
     nodes = [node for text in keyed for node in ast.walk(ast.parse(text))]
     assigned = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     kernels = [x for m in modules for x in vars(import_module(m)).values() if is_jitted(x)]
     assert len(kernels) > 30
     for function in (kernel.py_func for kernel in kernels):
-        assert Path(function.__code__.co_filename).read_text("utf-8") in keyed
+        assert Path(function.__code__.co_filename).read_bytes() in keyed
         for name in function.__code__.co_names:
             if isinstance(function.__globals__.get(name), int | float | tuple | np.ndarray):
                 assert name in assigned, (function.__name__, name)
